@@ -1,0 +1,39 @@
+"""Everything that differs between PyMC 5 and 6, or between ArviZ 0 and 1."""
+
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any, TypeAlias
+
+import xarray as xr
+
+PYMC6 = int(version("pymc").split(".")[0]) >= 6
+ARVIZ1 = int(version("arviz").split(".")[0]) >= 1
+
+#: ``InferenceData`` with ArviZ 0, ``xarray.DataTree`` with ArviZ 1.
+Results: TypeAlias = Any
+
+
+def groups(results: Results) -> dict[str, xr.Dataset]:
+    """Return the groups of either kind of ArviZ data as plain datasets."""
+    if isinstance(results, xr.DataTree):
+        return {name: node.to_dataset() for name, node in results.children.items()}
+    return {name: results[name] for name in results.groups()}
+
+
+def from_groups(datasets: Mapping[str, xr.Dataset]) -> Results:
+    """Build the kind of ArviZ data that the installed ArviZ uses."""
+    if ARVIZ1:
+        return xr.DataTree.from_dict(dict(datasets))
+    import arviz as az
+
+    return az.InferenceData(**datasets)
+
+
+def set_group(results: Results, name: str, dataset: xr.Dataset) -> None:
+    """Add or replace one group in place."""
+    if isinstance(results, xr.DataTree):
+        results[name] = xr.DataTree(dataset)
+    elif name in results.groups():
+        setattr(results, name, dataset)
+    else:
+        results.add_groups({name: dataset})

@@ -1,0 +1,1 @@
+"""Markov transitions on plain arrays. Nothing here imports PyMC."""

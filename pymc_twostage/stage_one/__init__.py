@@ -1,0 +1,1 @@
+"""The draws and the density fitted to them. Nothing here imports PyMC."""

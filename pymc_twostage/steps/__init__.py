@@ -1,0 +1,1 @@
+"""PyMC step methods, which join the model graph to the kernels."""
