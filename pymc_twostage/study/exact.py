@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 from scipy.integrate import cumulative_trapezoid, trapezoid
 from scipy.interpolate import CubicSpline
 
+PARAMETERS = ("intercept", "slope", "variance")
+
 #: The paper's priors: Normal(0, COEFFICIENT_SD) on the intercept and the slope, and
 #: InverseGamma(VARIANCE_SHAPE, VARIANCE_SCALE) on the error variance.
 COEFFICIENT_SD = 1000.0

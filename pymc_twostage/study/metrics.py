@@ -1,9 +1,11 @@
 """How close a fit is to the exact posterior, and to the truth."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_twostage.study.exact import Marginal
+from pymc_twostage.study.exact import PARAMETERS, Marginal
 
 
 def wasserstein(a: ArrayLike | Marginal, b: ArrayLike | Marginal) -> float:
@@ -25,3 +27,45 @@ def _quantiles(distribution: np.ndarray | Marginal, probabilities: np.ndarray) -
     if isinstance(distribution, Marginal):
         return distribution.quantile(probabilities)
     return distribution[(probabilities * len(distribution)).astype(int)]
+
+
+def monte_carlo_error(chain: np.ndarray) -> float:
+    """Estimate the W2 distance between a chain and its own target.
+
+    Each half of the chain is sqrt(2) times that far from the target, and so twice that far from
+    the other half.
+    """
+    return wasserstein(*np.array_split(chain, 2)) / 2
+
+
+def interval_scores(chain: np.ndarray, truth: float) -> dict[str, float]:
+    """Return the posterior mean, and the width and coverage of the central 95% interval."""
+    low, high = np.quantile(chain, [0.025, 0.975])
+    covered = low <= truth <= high
+    return {"mean": float(chain.mean()), "width": float(high - low), "coverage": float(covered)}
+
+
+def prediction_scores(
+    chains: Mapping[str, np.ndarray],
+    exposures: np.ndarray,
+    y: np.ndarray,
+    rng: np.random.Generator,
+    n_draws: int = 1000,
+) -> dict[str, float]:
+    """Score the paper's posterior predictive distribution on new outcomes ``y``.
+
+    ``exposures`` holds stage-one draws for the new units, or for a plug-in fit a single row.
+    """
+    picks = np.linspace(0, len(chains["slope"]) - 1, n_draws).astype(int)
+    intercept, slope, variance = (chains[name][picks] for name in PARAMETERS)
+    rows = rng.permutation(np.resize(rng.permutation(len(exposures)), n_draws))
+    means = intercept + slope * np.ascontiguousarray(exposures[rows].T)
+    predictions = np.sort(means + np.sqrt(variance) * rng.standard_normal(means.shape), axis=1)
+    # The k-th of N sorted draws has k / (N + 1) of the distribution below it.
+    k = round(0.025 * (n_draws + 1))
+    low, high = predictions[:, k - 1], predictions[:, -k]
+    return {
+        "width": float(np.mean(high - low)),
+        "coverage": float(np.mean((low <= y) & (y <= high))),
+        "rmse": float(np.sqrt(np.mean((y - means.mean(axis=1)) ** 2))),
+    }

@@ -1,0 +1,1 @@
+"""Fit one model by several ways of handling the stage-one draws."""
