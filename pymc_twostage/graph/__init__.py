@@ -1,0 +1,1 @@
+"""What the user's model says: the likelihood unit by unit, and linear-Gaussian structure."""
