@@ -3,6 +3,13 @@
 from importlib import import_module
 from typing import Any
 
+from pymc.step_methods import STEP_METHODS
+
+from pymc_twostage.steps.ais import AISStep
+from pymc_twostage.steps.iis import IISStep
+
+STEP_METHODS.extend([AISStep, IISStep])
+
 _HOMES = {
     "AISStep": "steps.ais",
     "ConjugateStep": "steps.conjugate",

@@ -37,3 +37,13 @@ def set_group(results: Results, name: str, dataset: xr.Dataset) -> None:
         setattr(results, name, dataset)
     else:
         results.add_groups({name: dataset})
+
+
+def random_rows(rng: Any, count: int, size: Any, placeholder: Any) -> tuple[Any, Any]:
+    """Return the next generator and random row numbers, of shape ``placeholder`` like ``size``."""
+    from pytensor.tensor.random import integers
+
+    shape = placeholder if hasattr(size.type, "shape") else None
+    if PYMC6:
+        return integers(0, count, size=shape, rng=rng, return_next_rng=True)
+    return tuple(integers(0, count, size=shape, rng=rng).owner.outputs)

@@ -1,0 +1,210 @@
+"""Exact AIS: valid MCMC on the fitted stage-one density times the likelihood."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_twostage.kernels.likelihood import ScoreLikelihood, Terms, Values
+from pymc_twostage.kernels.local import LocalApproximation, LocalGaussian
+from pymc_twostage.kernels.prior import LatentPrior
+from pymc_twostage.kernels.proposals import JointProposals, is_window_end
+from pymc_twostage.kernels.spectral import SpectralApproximation, SpectralGaussian
+from pymc_twostage.kernels.sweep import SiteSweep
+from pymc_twostage.stage_one.fit import Fit
+
+_MOST_SHRINKS = 40
+#: A shared scale beyond this, on the log scale, has no probability that a float could hold.
+_WILDEST_SCALE = 200.0
+
+
+@dataclass(slots=True)
+class State:
+    """Everything known about one position of the chain."""
+
+    values: Values
+    log_scale: float
+    gaussian: LocalGaussian | SpectralGaussian
+    latent: np.ndarray
+    scores: np.ndarray
+    #: The log likelihood of each group of sites.
+    heights: np.ndarray
+    #: The log density of everything, in the latent vector, log scale and unconstrained values.
+    log_density: float
+
+
+class Moments:
+    """Running mean of the latent vector, and variance of the scores."""
+
+    def __init__(self, state: State) -> None:
+        self.count = 0
+        self._origin = state.scores.copy()
+        self._latent = np.zeros_like(state.latent)
+        self._first, self._second = np.zeros((2, len(state.scores)))
+
+    def add(self, state: State) -> None:
+        """Count one state."""
+        offset = state.scores - self._origin
+        self.count += 1
+        self._latent += state.latent
+        self._first += offset
+        self._second += offset * offset
+
+    def result(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the standard deviations, steadied while the count is small."""
+        variances = np.maximum(self._second / self.count - (self._first / self.count) ** 2, 0.0)
+        return self._latent / self.count, np.sqrt(variances + 0.25 / self.count**2)
+
+
+class ExactSampler:
+    """One chain's sampler: a site sweep, an elliptical slice and joint moves.
+
+    Parameters
+    ----------
+    fit : Fit
+        The stage one, which must have a density.
+    terms : Terms
+        The stage-two likelihood.
+    values : list of ndarray
+        Any values of its variables, for their shapes.
+    joint_moves : int or None
+        Joint proposals in an iteration, or None to choose.
+    joint_vars : sequence of str or None
+        The value variables that they move, or None to choose.
+    """
+
+    stats = ("site_accept", "slice_accept", "joint_accept")
+
+    def __init__(
+        self,
+        fit: Fit,
+        terms: Terms,
+        values: Values,
+        joint_moves: int | None = None,
+        joint_vars: Sequence[str] | None = None,
+    ) -> None:
+        assert fit.density is not None
+        self._order = fit.density.dependence.order
+        self._place = np.argsort(self._order)
+        self.prior = prior = LatentPrior(fit.density.dependence)
+        self.likelihood = likelihood = ScoreLikelihood(fit, terms)
+        kind = LocalApproximation if likelihood.by_site else SpectralApproximation
+        self.approximation = kind(prior, likelihood)
+        self.sweep = None if likelihood.coupled else SiteSweep(prior, likelihood)
+        self.proposals = JointProposals(terms, values, joint_moves, joint_vars, int(prior.scaled))
+        self._centred = False
+        self._tuned = 0
+        self._moments: Moments | None = None
+        self._last: State | None = None
+
+    def step(
+        self, scores: np.ndarray, values: Values, rng: np.random.Generator, tune: bool
+    ) -> tuple[np.ndarray, Values, tuple[float, ...]]:
+        """Return new scores, in the sites' own order, new values, and the stats."""
+        if not tune and self._last is not None:
+            self._take_stock(self._last)
+            self._last = None
+        adapt = 2 / math.sqrt(self._tuned + 10) if tune else 0.0
+        state = self.begin(scores[self._order], values, rng)
+        site_accept = self.sweep_sites(state, rng, adapt)
+        # With no sweep, the slice is the only move that renews the scores.
+        for _ in range(1 if self.sweep else 3):
+            state, slice_accept = self.slice(state, rng)
+        state, joint_accept = self.move_jointly(state, rng, adapt)
+        if tune:
+            self._observe(state)
+        return state.scores[self._place], state.values, (site_accept, slice_accept, joint_accept)
+
+    def begin(self, scores: np.ndarray, values: Values, rng: np.random.Generator) -> State:
+        """Redraw the factors and the shared scale, and evaluate everything afresh."""
+        latent, log_scale = self.prior.complete(scores, rng)
+        if not self._centred:
+            self.approximation.recentre(np.zeros_like(latent), np.full(len(scores), 0.5), values)
+            self._centred = True
+        return self._evaluate(latent, values, log_scale, self.approximation(values, log_scale))
+
+    def _evaluate(
+        self,
+        latent: np.ndarray,
+        values: Values,
+        log_scale: float,
+        gaussian: LocalGaussian | SpectralGaussian,
+    ) -> State:
+        scores, log_prior = self.prior.evaluate(latent, log_scale)
+        heights, log_rest = self.likelihood(scores, values)
+        return State(values, log_scale, gaussian, latent, scores, heights, log_prior + log_rest)
+
+    def sweep_sites(self, state: State, rng: np.random.Generator, adapt: float) -> float:
+        """Update the state in place by a site sweep; return the share accepted."""
+        if self.sweep is None:
+            return math.nan
+        before = self.prior.evaluate(state.latent, state.log_scale)[1] + state.heights.sum()
+        accepted = self.sweep(
+            state.latent, state.scores, state.heights, state.log_scale, state.values, rng, adapt
+        )
+        log_prior = self.prior.evaluate(state.latent, state.log_scale)[1]
+        if abs(state.log_density) < 1e9:
+            state.log_density += log_prior + state.heights.sum() - before
+        else:
+            state.log_density = log_prior + self.likelihood(state.scores, state.values)[1]
+        return accepted
+
+    def slice(self, state: State, rng: np.random.Generator) -> tuple[State, float]:
+        """Take an elliptical slice about the Gaussian; return one over the points tried."""
+        gaussian = state.gaussian
+        white, other = gaussian.whiten(state.latent), rng.standard_normal(len(state.latent))
+        level = state.log_density + white.dot(white) / 2 - rng.standard_exponential()
+        angle = 2 * math.pi * rng.random()
+        low, high = angle - 2 * math.pi, angle
+        for tried in range(1, _MOST_SHRINKS):
+            turned = math.cos(angle) * white + math.sin(angle) * other
+            new = self._evaluate(gaussian.colour(turned), state.values, state.log_scale, gaussian)
+            if new.log_density + turned.dot(turned) / 2 > level:
+                return new, 1 / tried
+            low, high = (angle, high) if angle < 0 else (low, angle)
+            angle = low + (high - low) * rng.random()
+        return state, 0.0
+
+    def _carry(self, state: State, white: np.ndarray, position: np.ndarray) -> tuple[State, float]:
+        """Move the parameters with ``white`` held; return the log density in those coordinates."""
+        log_scale = float(position[0]) if self.prior.scaled else 0.0
+        if abs(log_scale) > _WILDEST_SCALE:
+            return state, -math.inf
+        values = self.proposals.unpack(position, state.values)
+        gaussian = self.approximation(values, log_scale)
+        new = self._evaluate(gaussian.colour(white), values, log_scale, gaussian)
+        return new, new.log_density - gaussian.log_det
+
+    def move_jointly(
+        self, state: State, rng: np.random.Generator, adapt: float
+    ) -> tuple[State, float]:
+        """Propose parameters and carry the latent vector along; return the share accepted."""
+        if not self.proposals.blocks:
+            return state, math.nan
+        white = state.gaussian.whiten(state.latent)
+        return self.proposals.run(
+            state,
+            self.proposals.pack(state.values, state.log_scale),
+            state.log_density - state.gaussian.log_det,
+            lambda position: self._carry(state, white, position),
+            rng,
+            adapt,
+        )
+
+    def _observe(self, state: State) -> None:
+        self._tuned += 1
+        self._last = state
+        self._moments = self._moments or Moments(state)
+        self._moments.add(state)
+        self.proposals.observe(self.proposals.pack(state.values, state.log_scale))
+        if is_window_end(self._tuned):
+            self._take_stock(state)
+
+    def _take_stock(self, state: State) -> None:
+        """Recentre the Gaussian and refit the proposals."""
+        if self._moments is not None and self._moments.count >= max(self._tuned // 5, 5):
+            self.approximation.recentre(*self._moments.result(), state.values)
+        self._moments = None
+        white = self.approximation(state.values, state.log_scale).whiten(state.latent)
+        self.proposals.learn(lambda position: self._carry(state, white, position)[1])

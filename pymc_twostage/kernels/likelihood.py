@@ -1,0 +1,126 @@
+"""What the kernels need of a stage-two likelihood, and its terms summed site by site."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from numba import njit
+
+from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.marginals import map_site
+
+#: The other variables of the model, on their unconstrained scales.
+Values = list[np.ndarray]
+
+
+class Terms(Protocol):
+    """A stage-two log density, as a function of flat exposures and the other variables."""
+
+    names: tuple[str, ...]
+    movable: tuple[str, ...]
+    tied: tuple[str, ...]
+
+    def __call__(self, zeta: np.ndarray, values: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
+        """Return the terms that depend on the exposures, and the sum of the rest."""
+
+    def batch(self, zetas: np.ndarray, values: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the terms for each row of exposures."""
+
+    def prepare_gradient(self) -> bool:
+        """Say whether there is a gradient."""
+
+    def gradient(self, zeta: np.ndarray, values: Sequence[np.ndarray]) -> tuple[float, np.ndarray]:
+        """Return the sum of the terms, and its gradient in the exposures."""
+
+    def split(self) -> Any:
+        """Return the ``level`` at which the terms split, each term's ``owner``, and a ``reason``."""
+
+
+def term_groups(fit: Fit, level: str, owner: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Return the group of each term, given each site's; terms of constants get one more group."""
+    spare = group.max(initial=-1) + 1
+    of_element = np.append(group, spare)[fit.site]
+    if level == "unit":
+        # A term's owner may be a constant element of a unit whose other elements vary.
+        by_unit = of_element.reshape(fit.draws.shape[0], -1)
+        of_element = np.repeat(by_unit.min(axis=1), by_unit.shape[1])
+    return np.append(of_element, spare)[owner]
+
+
+class ScoreLikelihood:
+    """The likelihood as a function of the sites' scores, in the dependence's order.
+
+    Sites that share a term form a group. The likelihood is returned group by group, with one
+    last entry for the terms that belong to no group.
+    """
+
+    def __init__(self, fit: Fit, terms: Terms) -> None:
+        assert fit.density is not None
+        order = fit.density.dependence.order
+        self.terms = terms
+        self.marginals = fit.density.marginals.take(order)
+        self.position = np.append(np.argsort(order), -1)[fit.site]
+        self._maps = (self.position, fit.draws.flat[0].copy(), *self.marginals.packed)
+        split = terms.split()
+        self.coupled = split.level == "coupled"
+        group = np.arange(len(order)) if split.level == "element" else fit.block
+        if self.coupled:
+            group = np.zeros(len(order), np.int64)
+        else:
+            self._term_group = term_groups(fit, split.level, split.owner, group)
+        self.group = group[order]
+        self.groups = int(group.max()) + 1
+        #: Whether every site has terms of its own.
+        self.by_site = not self.coupled and self.groups == len(order)
+
+    def exposures(self, scores: np.ndarray) -> np.ndarray:
+        """Return the flat exposures at some scores."""
+        return _exposures(scores, *self._maps)
+
+    def at(self, exposures: np.ndarray, values: Values) -> tuple[np.ndarray, float]:
+        """Return the log likelihood by group, and the log density of all but stage one."""
+        terms, rest = self.terms(exposures, values)
+        if self.coupled:
+            total = float(terms.sum())
+            return np.array([total, 0.0]), -math.inf if math.isnan(total + rest) else total + rest
+        return _sum_by_group(terms, self._term_group, self.groups + 1, rest)
+
+    def __call__(self, scores: np.ndarray, values: Values) -> tuple[np.ndarray, float]:
+        """Return :meth:`at` for the exposures at some scores."""
+        return self.at(_exposures(scores, *self._maps), values)
+
+    def gradient(self, exposures: np.ndarray, values: Values) -> np.ndarray:
+        """Return the gradient in the sites' values, with zero where it is not finite."""
+        slope = self.terms.gradient(exposures, values)[1]
+        total = np.bincount(self.position + 1, slope, len(self.group) + 1)[1:]
+        return np.where(np.isfinite(total), total, 0.0)
+
+
+@njit(cache=True)
+def _exposures(
+    scores: np.ndarray,
+    position: np.ndarray,
+    constants: np.ndarray,
+    table: np.ndarray,
+    controls: np.ndarray,
+    reach: float,
+) -> np.ndarray:
+    exposures = np.empty(len(position))
+    for element, site in enumerate(position):
+        if site < 0:
+            exposures[element] = constants[element]
+        else:
+            exposures[element] = map_site(scores[site], site, table, controls, reach)[0]
+    return exposures
+
+
+@njit(cache=True)
+def _sum_by_group(
+    terms: np.ndarray, term_group: np.ndarray, count: int, rest: float
+) -> tuple[np.ndarray, float]:
+    sums = np.zeros(count)
+    for k, term in enumerate(terms):
+        sums[term_group[k]] += term
+    total = sums.sum() + rest
+    return sums, total if math.isfinite(total) else -math.inf

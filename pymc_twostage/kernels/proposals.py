@@ -1,0 +1,206 @@
+"""Proposals for the parameters that move together with the exposures, learnt in tuning."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from pymc_twostage.kernels.likelihood import Terms, Values
+
+#: A larger variable is taken for random effects and left to its own step, unless it is named.
+_LARGEST_VARIABLE = 40
+_MOST_ELEMENTS = 60
+_LARGEST_BLOCK = 12
+_DF = 8.0
+FIRST_WINDOW = 12
+
+State = TypeVar("State")
+
+
+def is_window_end(iteration: int) -> bool:
+    """Say whether tuning takes stock now: at 12, 24, 48 and so on."""
+    doublings, rest = divmod(iteration, FIRST_WINDOW)
+    return not rest and doublings > 0 and not doublings & (doublings - 1)
+
+
+class Block:
+    """Some of the moved elements, with a Student-t independence proposal and a random walk."""
+
+    def __init__(self, members: np.ndarray) -> None:
+        self.members = members
+        self.step = 2.4 / math.sqrt(len(members))
+        self.walk_root = 0.05 * np.eye(len(members))
+        self.fresh_tried = self.fresh_accepted = 0
+        #: The share of proposals that are independent of the current position.
+        self.fresh_share = 0.0
+
+    def learn(self, mean: np.ndarray, precision: np.ndarray) -> None:
+        """Take the block's conditional law from a Gaussian fitted to all the moved elements."""
+        inner = precision[np.ix_(self.members, self.members)]
+        self.mean = mean
+        self.whitener = np.linalg.cholesky(inner).T
+        self.root = np.linalg.inv(self.whitener)
+        self.standardise = self.root.T @ precision[self.members]
+        self.walk_root = self.root
+        rate = (self.fresh_accepted + 1) / (self.fresh_tried + 2)
+        self.fresh_share = 0.75 if rate > 0.3 else 0.5 if rate > 0.1 else 0.15
+        self.fresh_tried = self.fresh_accepted = 0
+
+    def propose(
+        self, position: np.ndarray, fresh: bool, rng: np.random.Generator
+    ) -> tuple[np.ndarray, float]:
+        """Return a new position and the log ratio of the backward to the forward density."""
+        size = len(self.members)
+        noise, proposal = rng.standard_normal(size), position.copy()
+        if not fresh:
+            proposal[self.members] += self.step * self.walk_root.dot(noise)
+            return proposal, 0.0
+        old = self.standardise.dot(position - self.mean)
+        new = noise * math.sqrt(_DF / rng.chisquare(_DF))
+        proposal[self.members] += self.root.dot(new - old)
+        return proposal, (_DF + size) / 2 * math.log((_DF + new.dot(new)) / (_DF + old.dot(old)))
+
+    def record(self, fresh: bool, accepted: bool, adapt: float) -> None:
+        """Count the outcome of a proposal made in tuning."""
+        if fresh:
+            self.fresh_tried += 1
+            self.fresh_accepted += accepted
+        else:
+            self.step *= math.exp(adapt * (accepted - 0.3))
+
+    def measure_walk(
+        self, position: np.ndarray, log_density: Callable[[np.ndarray], float]
+    ) -> None:
+        """Shape the random walk by the curvature of the target, the unmoved variables held."""
+        size, middle = len(self.members), log_density(position)
+
+        def drop(direction: np.ndarray) -> float:
+            shift = np.zeros_like(position)
+            shift[self.members] = 0.3 * self.root @ direction
+            return (
+                2 * middle - log_density(position + shift) - log_density(position - shift)
+            ) / 0.09
+
+        axes = np.eye(size)
+        curvature = np.diag([drop(axis) for axis in axes])
+        for i in range(size):
+            for j in range(i):
+                cross = (drop(axes[i] + axes[j]) - curvature[i, i] - curvature[j, j]) / 2
+                curvature[i, j] = curvature[j, i] = cross
+        if np.isfinite(curvature).all():
+            strengths, rotation = np.linalg.eigh(curvature)
+            self.walk_root = self.root @ rotation / np.sqrt(np.maximum(strengths, 0.7))
+
+
+class JointProposals:
+    """The moved parameters as one flat position, and the proposals for it.
+
+    Parameters
+    ----------
+    terms : Terms
+        The likelihood, which says what may move.
+    values : list of ndarray
+        Any values of its variables, for their shapes.
+    moves : int or None
+        Proposals in an iteration, or None to choose. Zero moves no variable of the model.
+    names : sequence of str or None
+        The value variables to move, or None to choose.
+    extra : int
+        Elements of the sampler's own, which come first in the position.
+    """
+
+    def __init__(
+        self,
+        terms: Terms,
+        values: Values,
+        moves: int | None,
+        names: Sequence[str] | None,
+        extra: int,
+    ) -> None:
+        size_of = {name: value.size for name, value in zip(terms.names, values, strict=True)}
+        tied = sorted((n for n in terms.tied if n in terms.movable), key=size_of.__getitem__)
+        if names is None:
+            totals = np.cumsum([size_of[name] for name in tied])
+            fits = zip(tied, totals <= _MOST_ELEMENTS, strict=True)
+            names = [name for name, room in fits if room and size_of[name] <= _LARGEST_VARIABLE]
+        self._slots, size = [], extra
+        for name in names if moves != 0 else ():
+            self._slots.append((terms.names.index(name), slice(size, size + size_of[name])))
+            size += size_of[name]
+        self._size, self._extra, self._moves = size, extra, moves
+        self._held = bool(set(tied) - set(names))
+        pieces = np.array_split(np.arange(size), -(-size // _LARGEST_BLOCK)) if size else []
+        self.blocks = [Block(members) for members in pieces]
+        self.moved = [index for index, _ in self._slots]
+        self._history: list[np.ndarray] = []
+        self._count = moves or len(self.blocks) + 1
+        self._turn = 0
+
+    def pack(self, values: Values, *extra: float) -> np.ndarray:
+        """Return the position of some values."""
+        position = np.empty(self._size)
+        position[: self._extra] = extra[: self._extra]
+        for index, slot in self._slots:
+            position[slot] = values[index].ravel()
+        return position
+
+    def unpack(self, position: np.ndarray, values: Values) -> Values:
+        """Return the values with their moved variables taken from a position."""
+        values = list(values)
+        for index, slot in self._slots:
+            old = values[index]
+            values[index] = position[slot].reshape(old.shape).astype(old.dtype)
+        return values
+
+    def run(
+        self,
+        state: State,
+        position: np.ndarray,
+        log_density: float,
+        visit: Callable[[np.ndarray], tuple[State, float]],
+        rng: np.random.Generator,
+        adapt: float,
+    ) -> tuple[State, float]:
+        """Make one iteration's Metropolis proposals; return the state and the share accepted.
+
+        ``visit`` gives the state and the log density at a position.
+        """
+        accepted = 0
+        for _ in range(self._count):
+            self._turn += 1
+            block = self.blocks[self._turn % len(self.blocks)]
+            fresh = rng.random() < block.fresh_share
+            proposal, log_ratio = block.propose(position, fresh, rng)
+            new, new_density = visit(proposal)
+            threshold = log_density - log_ratio - rng.standard_exponential()
+            if take := threshold < new_density < math.inf:
+                state, position, log_density = new, proposal, new_density
+                accepted += 1
+            if adapt:
+                block.record(fresh, take, adapt)
+        return state, accepted / self._count
+
+    def observe(self, position: np.ndarray) -> None:
+        """Remember a position visited in tuning."""
+        self._history.append(position)
+
+    def learn(self, log_density: Callable[[np.ndarray], float]) -> None:
+        """Fit the proposals to the later part of the history."""
+        recent = np.array(self._history[len(self._history) // 3 :])
+        if not self.blocks or len(recent) < 5:
+            return
+        covariance = np.atleast_2d(np.cov(recent.T))
+        variances = np.diag(covariance) + 1e-12 * recent.mean(axis=0) ** 2 + 1e-100
+        doubt = min((2 * self._size / len(recent)) ** 4 + 1e-8, 1.0)
+        correlation = (1 - doubt) * covariance / np.sqrt(np.outer(variances, variances))
+        np.fill_diagonal(correlation, 1.0)
+        precision = np.linalg.inv(correlation) / np.sqrt(np.outer(variances, variances))
+        tried = sum(block.fresh_tried for block in self.blocks)
+        rate = (sum(block.fresh_accepted for block in self.blocks) + 1) / (tried + 2)
+        if self._moves is None:
+            self._count = len(self.blocks) * (2 if rate > 0.45 else 3 if rate > 0.3 else 4)
+        for block in self.blocks:
+            block.learn(recent.mean(axis=0), (precision + precision.T) / 2)
+            if self._held:
+                block.measure_walk(self._history[-1], log_density)

@@ -1,0 +1,83 @@
+"""Correct a fitted dependence for its optimism, using draws that it has not seen."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize
+
+from pymc_twostage.stage_one.dependence import Dependence, radial_log_density
+
+#: Above 2, so that the fitted exposures have a variance.
+_SMALLEST_NU = 2.5
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Multipliers of the remainder's and the factors' variance, and the shared scale's ``nu``."""
+
+    remainder: float = 1.0
+    factors: float = 1.0
+    nu: float = math.inf
+
+    def apply(self, fitted: Dependence) -> Dependence:
+        """Return the corrected dependence."""
+        root = fitted.root / math.sqrt(self.remainder)
+        return replace(
+            fitted, root=root, loadings=fitted.loadings * math.sqrt(self.factors), nu=self.nu
+        )
+
+
+class HeldOut:
+    """What the held-out likelihood needs to know of each fold's fit and unseen rows."""
+
+    def __init__(self, folds: list[tuple[Dependence, np.ndarray]]) -> None:
+        lengths, projections, strengths, log_dets = [], [], [], []
+        for fitted, scores in folds:
+            white = (fitted.root @ scores.T).T
+            directions, strength = fitted.spectrum
+            lengths.append((white**2).sum(axis=1))
+            projections.append((white @ directions) ** 2)
+            strengths.append(np.tile(strength, (len(scores), 1)))
+            log_dets.append(np.full(len(scores), -2 * np.log(fitted.root.diagonal()).sum()))
+        self.size = folds[0][1].shape[1]
+        self.lengths, self.log_dets = np.concatenate(lengths), np.concatenate(log_dets)
+        self.projections, self.strengths = np.vstack(projections), np.vstack(strengths)
+
+    def distances(self, trial: Calibration) -> np.ndarray:
+        """Return each unseen row's squared Mahalanobis distance."""
+        ratio = trial.remainder / trial.factors
+        explained = (self.projections / (self.strengths + ratio)).sum(axis=1)
+        return np.maximum(self.lengths - explained, 0.0) / trial.remainder
+
+    def log_density(self, trial: Calibration) -> np.ndarray:
+        """Return each unseen row's log density."""
+        log_dets = self.log_dets + self.size * math.log(trial.remainder)
+        log_dets += np.log1p(self.strengths * (trial.factors / trial.remainder)).sum(axis=1)
+        return radial_log_density(self.distances(trial), self.size, trial.nu) - log_dets / 2
+
+    def gaussian(self) -> Calibration:
+        """Return the best calibration with no shared scale."""
+
+        def loss(log_remainder: float) -> float:
+            return -self.log_density(Calibration(math.exp(log_remainder))).mean()
+
+        best = optimize.minimize_scalar(loss, bounds=(-3, 25), options={"xatol": 1e-3})
+        return Calibration(math.exp(best.x))
+
+    def student(self, start: Calibration) -> Calibration:
+        """Return the best calibration with a shared scale."""
+
+        def unpack(x: np.ndarray) -> Calibration:
+            return Calibration(math.exp(x[0]), math.exp(x[1]), math.exp(x[2]))
+
+        typical = np.median(self.distances(start)) / self.size
+        first = [math.log(start.remainder * max(typical, 1e-6)), 0.0, math.log(10)]
+        best = optimize.minimize(
+            lambda x: -self.log_density(unpack(x)).mean(),
+            first,
+            method="L-BFGS-B",
+            bounds=[(-15, 25), (-2, 2), (math.log(_SMALLEST_NU), math.log(1e4))],
+            options={"ftol": 1e-7, "eps": 1e-5},
+        )
+        return unpack(best.x)

@@ -1,0 +1,129 @@
+"""The joint law of the latent scores: factors, a sparse remainder and a shared scale."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse, special
+from scipy.sparse.linalg import spsolve_triangular
+
+#: The smallest conditional variance of a score, which keeps singular draws inside a density.
+VARIANCE_FLOOR = 1e-8
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """Scores ``u = sqrt(w) * (loadings @ f + e)``.
+
+    Here ``f`` and ``root @ e`` are standard normal, and ``w`` is inverse gamma with both
+    parameters ``nu / 2``, or 1 when ``nu`` is infinite. ``root`` is lower triangular once its
+    rows and columns are put in ``order``. Every kind of dependence is a case of this: a diagonal
+    root with no factors is independence, and a full one is any covariance.
+    """
+
+    root: sparse.csr_array
+    loadings: np.ndarray
+    order: np.ndarray
+    nu: float = math.inf
+
+    @classmethod
+    def diagonal(cls, variances: np.ndarray, loadings: np.ndarray | None = None) -> "Dependence":
+        """Return scores that are independent given the factors, if there are any."""
+        size = len(variances)
+        root = sparse.diags_array(np.maximum(variances, VARIANCE_FLOOR) ** -0.5, format="csr")
+        return cls(root, np.empty((size, 0)) if loadings is None else loadings, np.arange(size))
+
+    @classmethod
+    def full(cls, correlation: np.ndarray) -> "Dependence":
+        """Return Gaussian scores with a given positive semidefinite correlation matrix."""
+        size = len(correlation)
+        try:
+            lower = linalg.cholesky(correlation, lower=True)
+        except linalg.LinAlgError:
+            lower = np.zeros_like(correlation)
+        if np.diag(lower).min() ** 2 < VARIANCE_FLOOR:
+            shortfall = max(-linalg.eigvalsh(correlation, subset_by_index=[0, 0])[0], 0.0)
+            lifted = correlation + (VARIANCE_FLOOR + shortfall) * np.eye(size)
+            lower = linalg.cholesky(lifted, lower=True)
+        root = sparse.csr_array(linalg.solve_triangular(lower, np.eye(size), lower=True))
+        return cls(root, np.empty((size, 0)), np.arange(size))
+
+    @cached_property
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """The whitened loadings rotated to orthogonal columns, and their squared lengths."""
+        whitened = self.root @ self.loadings
+        strengths, rotation = np.linalg.eigh(whitened.T @ whitened)
+        return whitened @ rotation, np.maximum(strengths, 0.0)
+
+    @property
+    def log_det(self) -> float:
+        """Log determinant of the scores' covariance at ``w = 1``."""
+        return float(np.log1p(self.spectrum[1]).sum() - 2 * np.log(self.root.diagonal()).sum())
+
+    def distance(self, scores: np.ndarray) -> np.ndarray:
+        """Return the squared Mahalanobis distance of each row of scores, at ``w = 1``."""
+        directions, strengths = self.spectrum
+        white = (self.root @ scores.T).T
+        return (white**2).sum(axis=-1) - (white @ directions) ** 2 @ (1 / (1 + strengths))
+
+    def log_density(self, scores: np.ndarray) -> np.ndarray:
+        """Return the log density of each row of scores, with ``w`` integrated out."""
+        return radial_log_density(self.distance(scores), len(self.order), self.nu) - (
+            self.log_det / 2
+        )
+
+    @cached_property
+    def _triangle(self) -> sparse.csr_array:
+        return self.root[self.order][:, self.order]
+
+    def colour(self, white: np.ndarray) -> np.ndarray:
+        """Solve ``root @ e = white`` for each column of ``white``."""
+        solved = np.empty_like(white)
+        solved[self.order] = spsolve_triangular(self._triangle, white[self.order], lower=True)
+        return solved
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw rows of scores."""
+        size, factors = self.loadings.shape
+        scores = self.colour(rng.standard_normal((size, count)))
+        scores += self.loadings @ rng.standard_normal((factors, count))
+        if math.isfinite(self.nu):
+            scores *= np.sqrt(self.nu / rng.chisquare(self.nu, count))
+        return scores.T
+
+    def covariance(self, sites: np.ndarray) -> np.ndarray:
+        """Return the covariance of a few sites' scores at ``w = 1``."""
+        picks = (self.order[:, None] == sites).astype(float)
+        rows = spsolve_triangular(self._triangle.T, picks, lower=False)
+        return rows.T @ rows + self.loadings[sites] @ self.loadings[sites].T
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """The variance of each score at ``w = 1``; past 5,000 linked sites, to about 3%."""
+        size = len(self.order)
+        total = (self.loadings**2).sum(axis=1)
+        if self.root.nnz == size:
+            return total + self.root.diagonal() ** -2
+        rng = np.random.default_rng(0)
+        for start in range(0, size if size <= 5000 else 2000, 250):
+            if size <= 5000:
+                white = np.eye(size, 250, -start)
+            else:
+                white = rng.standard_normal((size, 250)) / math.sqrt(2000)
+            total += (self.colour(white) ** 2).sum(axis=1)
+        return total
+
+
+def radial_constant(size: int, nu: float) -> float:
+    """Return the log density at the centre of a standard normal or Student-t vector."""
+    if math.isinf(nu):
+        return -size / 2 * math.log(2 * math.pi)
+    gammas = special.gammaln((nu + size) / 2) - special.gammaln(nu / 2)
+    return float(gammas - size / 2 * math.log(nu * math.pi))
+
+
+def radial_log_density(distance: np.ndarray, size: int, nu: float) -> np.ndarray:
+    """Return the log density of a standard normal or Student-t vector, from its squared length."""
+    decay = distance if math.isinf(nu) else (nu + size) * np.log1p(distance / nu)
+    return radial_constant(size, nu) - decay / 2

@@ -1,0 +1,148 @@
+"""A stage-one posterior: its draws and the density fitted to them."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from threadpoolctl import threadpool_limits
+
+from pymc_twostage.stage_one import sites
+from pymc_twostage.stage_one.draws import Draws
+from pymc_twostage.stage_one.options import Options
+from pymc_twostage.stage_one.progress import Progress
+from pymc_twostage.stage_one.selection import FEWEST_TO_SELECT, Density, Search
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What the samplers know of a stage one.
+
+    A draw has *elements*, in flat order. Each element is a constant or a copy of a *site*, and
+    the density is over the sites. A *unit* is an index along the first axis of a draw.
+    """
+
+    draws: Draws
+    options: Options
+    #: Each element's site, or -1 for a constant.
+    site: np.ndarray
+    #: None when the draws are discrete.
+    density: Density | None
+    #: Why there is no density, if there is none.
+    discrete: str = ""
+
+    @classmethod
+    def estimate(cls, draws: Draws, options: Options) -> "Fit":
+        """Fit a density to checked draws."""
+        if found := sites.why_discrete(draws.flat):
+            reason = f"{draws.name(found[0])} {found[1]}"
+            return cls(draws, options, sites.find_sites(draws.flat, merge=False), None, reason)
+        bare = cls(draws, options, sites.find_sites(draws.flat, merge=True), None)
+        varies = bare.site >= 0
+        own = options.take(bare.first_element)
+        np.maximum.at(own.lower, bare.site[varies], options.lower[varies])
+        np.minimum.at(own.upper, bare.site[varies], options.upper[varies])
+        smooth = sites.smooth_ties(
+            bare.site_draws, own.lower, own.upper, unround=options.marginals != "normal"
+        )
+        bare._check_enough_draws()
+        # One thread: the choice must not depend on the machine's core count.
+        with threadpool_limits(1):
+            progress = Progress("Fitting the stage-one density")
+            search = Search(smooth, own.lower, own.upper, own.locations, progress)
+            return replace(bare, density=search.run(own.marginals, own.dependence))
+
+    def _check_enough_draws(self) -> None:
+        count, size = len(np.unique(sites.first_copies(self.draws.flat))), len(self.first_element)
+        kind = self.options.dependence if isinstance(self.options.dependence, str) else ""
+        if kind == "sample" and count <= size:
+            raise ValueError(
+                f"dependence='sample' needs more distinct draws than units, but S = {count} and "
+                f"n = {size}: the sample covariance has no inverse. Use dependence='auto'."
+            )
+        if count >= FEWEST_TO_SELECT:
+            return
+        if kind in ("factor", "vecchia") or self.options.marginals == "flexible":
+            raise ValueError(
+                f"Too few draws: {count} distinct ones cannot support flexible marginals, factors "
+                f"or neighbours, which need {FEWEST_TO_SELECT}. Get more draws, or use 'auto'."
+            )
+        if kind == "auto" and size > 1:
+            warnings.warn(
+                f"With only {count} distinct draws, dependence between the units cannot be "
+                "estimated, so they are taken as independent. Get more draws, pass a correlation "
+                "matrix, or confirm with dependence='independent'.",
+                stacklevel=5,
+            )
+
+    @cached_property
+    def first_element(self) -> np.ndarray:
+        """An element of each site."""
+        values, first = np.unique(self.site, return_index=True)
+        return first[values >= 0]
+
+    @property
+    def site_draws(self) -> np.ndarray:
+        """The draws, with one column for each site."""
+        return self.draws.flat.take(self.first_element, axis=1)
+
+    @cached_property
+    def block(self) -> np.ndarray:
+        """Each site's block: the sites of one unit, joined with units that share any of them."""
+        units = self.draws.shape[0] if self.draws.shape else 1
+        elements = np.flatnonzero(self.site >= 0)
+        size = len(self.first_element)
+        ends = (self.site[elements], size + elements // (len(self.site) // units))
+        links = sparse.coo_array((np.ones(len(elements)), ends), shape=(size + units,) * 2)
+        component = connected_components(links, directed=False)[1][:size]
+        return np.unique(component, return_inverse=True)[1]
+
+    @cached_property
+    def looks_dependent(self) -> bool:
+        """Whether the draws of different blocks are clearly correlated."""
+        return sites.looks_dependent(self.site_draws, self.block)
+
+    def expand(self, values: np.ndarray) -> np.ndarray:
+        """Turn site values of shape ``(..., sites)`` into flat elements."""
+        elements = np.tile(self.draws.flat[0], (*values.shape[:-1], 1))
+        elements[..., self.site >= 0] = values[..., self.site[self.site >= 0]]
+        return elements
+
+    def describe(self) -> str:
+        """Say in one line what was fitted."""
+        shape = " x ".join(map(str, self.draws.shape)) or "1"
+        notes = [f"{len(self.draws.values)} draws of {shape} unit{'s' * (shape != '1')}"]
+        if constants := int((self.site < 0).sum()):
+            notes.append(f"{constants} constant")
+        if copies := len(self.site) - constants - len(self.first_element):
+            notes.append(f"{copies} identical to another")
+        chosen = self.density.description if self.density else f"no density, as {self.discrete}"
+        return f"{', '.join(notes)}; {chosen}"
+
+    def select(self, axes: Sequence[int], positions: Sequence[np.ndarray]) -> "Fit":
+        """Return the fit of some units. A rearrangement keeps the density; a subset is refitted."""
+        draws, options, elements = select_units(self.draws, self.options, axes, positions)
+        if np.array_equal(elements, np.arange(len(self.site))) and draws.shape == self.draws.shape:
+            return self
+        if len(elements) == len(self.site):
+            return replace(self, draws=draws, options=options, site=self.site[elements])
+        return Fit.estimate(draws, options)
+
+
+def select_units(
+    draws: Draws, options: Options, axes: Sequence[int], positions: Sequence[np.ndarray]
+) -> tuple[Draws, Options, np.ndarray]:
+    """Put the unit axes in the order ``axes`` and take ``positions`` along each."""
+    elements = np.arange(draws.flat.shape[1]).reshape(draws.shape).transpose(axes)
+    labels: list[pd.Index | None] = []
+    for new, (old, chosen) in enumerate(zip(axes, positions, strict=True)):
+        elements = elements.take(chosen, axis=new)
+        labels.append(None if (have := draws.labels[old]) is None else have[chosen])
+    values = draws.flat.take(elements, axis=1)
+    values.flags.writeable = False
+    chosen_draws = Draws(values, tuple(draws.dims[old] for old in axes), tuple(labels))
+    return chosen_draws, options.take(elements.ravel()), elements.ravel()

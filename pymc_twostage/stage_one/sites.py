@@ -1,0 +1,109 @@
+"""What kind of draws these are: constant, identical, rounded, discrete or dependent."""
+
+import hashlib
+
+import numpy as np
+
+
+def first_copies(rows: np.ndarray) -> np.ndarray:
+    """Return, for each row, the position of the first row that equals it."""
+    seen: dict[bytes, int] = {}
+    # Adding zero turns -0.0 into 0.0.
+    keys = (hashlib.blake2b((row + 0.0).tobytes(), digest_size=16).digest() for row in rows)
+    return np.array([seen.setdefault(key, i) for i, key in enumerate(keys)])
+
+
+def find_sites(draws: np.ndarray, merge: bool) -> np.ndarray:
+    """Number the columns that vary, identical ones alike if ``merge``; constants get -1."""
+    varies = np.ptp(draws, axis=0) > 0
+    first = first_copies(draws.T) if merge else np.arange(draws.shape[1])
+    site = np.full(draws.shape[1], -1)
+    site[varies] = np.unique(first[varies], return_inverse=True)[1]
+    return site
+
+
+def why_discrete(draws: np.ndarray) -> tuple[int, str] | None:
+    """Return a column that shows the draws to have no density, and what is wrong with it."""
+    columns = np.flatnonzero(np.ptp(draws, axis=0) > 0)
+    if not len(columns):
+        return 0, "is constant, like every other"
+    ordered = np.sort(draws[:, columns], axis=0)
+    count = len(ordered)
+    distinct = 1 + (np.diff(ordered, axis=0) > 0).sum(axis=0)
+    whole = (ordered == np.round(ordered)).all(axis=0)
+    binary = whole & (ordered[0] == 0) & (ordered[-1] == 1)
+    if binary.any():
+        return columns[binary.argmax()], "takes only the values 0 and 1"
+    small = whole & (ordered.std(axis=0) < 2.5)
+    if small.mean() >= 0.25:
+        return columns[small.argmax()], "takes only a few whole numbers"
+    coarse = distinct <= min(4, count / 3)
+    if coarse.mean() >= 0.5:
+        return columns[coarse.argmax()], f"takes only {distinct[coarse.argmax()]} values"
+
+    # An atom towers over the values beside it, which the mode of rounded draws does not.
+    shares = np.zeros(len(columns))
+    for j in np.flatnonzero((distinct <= count - 4) & (distinct > 5)):
+        runs = np.unique(ordered[:, j], return_counts=True)[1]
+        second, most = np.sort(runs)[-2:]
+        if most >= max(5, 3 * second):
+            shares[j] = most / count
+    if shares.max() >= 0.3 or shares.mean() >= 0.15:
+        return columns[shares.argmax()], f"has {shares.max():.0%} of its draws on one value"
+    return None
+
+
+def smooth_ties(
+    draws: np.ndarray, lower: np.ndarray, upper: np.ndarray, *, unround: bool
+) -> np.ndarray:
+    """Return draws fit for a density: off their bounds and, if ``unround``, off their lattice."""
+    draws = draws.copy()
+    rng = np.random.default_rng(0)
+    first = first_copies(draws)
+    distinct = np.unique(first) if draws.shape[1] > 5 else np.arange(len(draws))
+    gaps = np.diff(np.sort(draws[distinct], axis=0), axis=0)
+    if unround and (tied := (gaps == 0).mean(axis=0) > 0.05).any():
+        step = np.where(gaps[:, tied] > 0, gaps[:, tied], np.inf).min(axis=0)
+        noise = rng.uniform(-0.5, 0.5, (len(draws), tied.sum()))
+        draws[:, tied] += step * (noise[first] if draws.shape[1] > 5 else noise)
+    for bound, side in ((lower, 1.0), (upper, -1.0)):
+        columns = np.flatnonzero((side * (draws - bound) <= 0).any(axis=0))
+        clear = side * (draws[:, columns] - bound[columns])
+        room = np.where(clear > 0, clear, np.inf).min(axis=0)
+        room = np.minimum(room, draws[:, columns].std(axis=0))
+        moved = bound[columns] + side * room * rng.uniform(0.1, 0.9, clear.shape)
+        draws[:, columns] = np.where(clear > 0, draws[:, columns], moved)
+    return draws
+
+
+def looks_dependent(draws: np.ndarray, block: np.ndarray) -> bool:
+    """Say whether columns in different blocks are clearly correlated.
+
+    The summed squared correlations are set against their values when each block's rows are
+    rotated at random, which keeps its marginals, its autocorrelation and its inner dependence.
+    """
+    if not len(block) or block.min() == block.max():
+        return False
+    distinct = np.unique(first_copies(draws))
+    if len(distinct) >= 0.2 * len(draws) and len(np.unique(draws[:, 0])) > 0.5 * len(distinct):
+        draws = draws[distinct]
+    draws = draws[:: -(-len(draws) // 500)]
+    count, size = draws.shape
+    centred = draws - draws.mean(axis=0)
+    limit = 3 * centred.std(axis=0)
+    centred = np.clip(centred, -limit, limit)
+    centred -= centred.mean(axis=0)
+    unit = centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-150)
+
+    def squared_correlations(matrix: np.ndarray) -> float:
+        return float(np.sum((matrix @ matrix.T if count < size else matrix.T @ matrix) ** 2))
+
+    rng = np.random.default_rng(0)
+    null = []
+    for _ in range(8):
+        rows = (
+            np.arange(count)[:, None] + rng.integers(count, size=block.max() + 1)[block]
+        ) % count
+        null.append(squared_correlations(np.take_along_axis(unit, rows, axis=0)))
+    noise = max(float(np.std(null)), 2 * size / count)
+    return bool(squared_correlations(unit) - np.median(null) > max(5 * noise, 0.02 * size))

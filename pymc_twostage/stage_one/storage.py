@@ -1,0 +1,134 @@
+"""The netCDF file of a fitted stage one. The format is described in docs/reference.md."""
+
+import os
+import uuid
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from pymc_twostage.stage_one.dependence import Dependence
+from pymc_twostage.stage_one.draws import Draws
+from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.marginals import Bounds, Marginals
+from pymc_twostage.stage_one.options import Options
+from pymc_twostage.stage_one.selection import Density
+
+FORMAT_VERSION = 1
+_VERSION_KEY = "pymc_twostage_format"
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write beside the target and rename, so that a failure leaves any old file whole."""
+    target = Path(path)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {target}: create its directory first.")
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
+    try:
+        _to_dataset(fit).to_netcdf(partial, engine="h5netcdf")
+        with partial.open("rb+") as written:
+            os.fsync(written.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a saved fit."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    remedy = "StageOne.load opens only what StageOne.save wrote; for draws, use read_draws."
+    try:
+        data = xr.load_dataset(path, engine="h5netcdf")
+    except (OSError, ValueError) as error:
+        raise ValueError(f"{path} is damaged or is not a netCDF-4 file. {remedy}") from error
+    if _VERSION_KEY not in data.attrs:
+        raise ValueError(f"{path} holds no fitted stage one. {remedy}")
+    if (found := data.attrs[_VERSION_KEY]) > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {found}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade pymc-twostage."
+        )
+    return _from_dataset(data)
+
+
+def _to_dataset(fit: Fit) -> xr.Dataset:
+    draws, options = fit.draws, fit.options
+    axes = [f"axis_{i}" for i in range(len(draws.shape))]
+    data = xr.Dataset(
+        {
+            "draws": (("draw", *axes), draws.values),
+            "site": ("element", fit.site),
+            "lower": ("element", options.lower),
+            "upper": ("element", options.upper),
+        },
+        attrs={_VERSION_KEY: FORMAT_VERSION, "marginals": options.marginals},
+    )
+    for axis, name, labels in zip(axes, draws.dims, draws.labels, strict=True):
+        if name is not None:
+            data.attrs[f"{axis}_name"] = name
+        if labels is not None:
+            for level in range(labels.nlevels):
+                data[f"{axis}_labels_{level}"] = (axis, _storable(labels.get_level_values(level)))
+    if options.locations is not None:
+        data["locations"] = (("element", "coordinate"), options.locations)
+    if isinstance(options.dependence, str):
+        data.attrs["dependence"] = options.dependence
+    else:
+        data["correlation"] = (("element", "other_element"), options.dependence)
+    if fit.density is None:
+        return data.assign_attrs(discrete=fit.discrete)
+    marginals, dependence = fit.density.marginals, fit.density.dependence
+    data.attrs.update(description=fit.density.description, reach=marginals.reach, nu=dependence.nu)
+    return data.assign(
+        loc=("sites", marginals.loc),
+        scale=("sites", marginals.scale),
+        controls=(("shapes", "knot"), marginals.controls),
+        site_lower=("sites", marginals.bounds.lower),
+        site_upper=("sites", marginals.bounds.upper),
+        softness=("sites", marginals.bounds.softness),
+        order=("sites", dependence.order),
+        loadings=(("sites", "factor"), dependence.loadings),
+        root_values=("entry", dependence.root.data),
+        root_columns=("entry", dependence.root.indices),
+        root_starts=("row_edge", dependence.root.indptr),
+    )
+
+
+def _storable(labels: pd.Index) -> np.ndarray:
+    values = pd.Index(labels.tolist()).to_numpy()
+    if values.dtype.kind in "biufM":
+        return values
+    return np.array([v.decode() if isinstance(v, bytes) else str(v) for v in values], dtype=object)
+
+
+def _from_dataset(data: xr.Dataset) -> Fit:
+    arrays = {str(name): variable.to_numpy() for name, variable in data.variables.items()}
+    axes = data["draws"].dims[1:]
+    labels = []
+    for axis in axes:
+        levels = [arrays[name] for name in sorted(arrays) if name.startswith(f"{axis}_labels_")]
+        index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else None
+        labels.append(pd.Index(levels[0]) if len(levels) == 1 else index)
+    arrays["draws"].flags.writeable = False
+    names = tuple(data.attrs.get(f"{axis}_name") for axis in axes)
+    draws = Draws(arrays["draws"], names, tuple(labels))
+    options = Options(
+        data.attrs["marginals"],
+        arrays["correlation"] if "correlation" in arrays else data.attrs["dependence"],
+        arrays.get("locations"),
+        arrays["lower"],
+        arrays["upper"],
+    )
+    if "discrete" in data.attrs:
+        return Fit(draws, options, arrays["site"], None, data.attrs["discrete"])
+    bounds = Bounds(arrays["site_lower"], arrays["site_upper"], arrays["softness"])
+    reach, nu = float(data.attrs["reach"]), float(data.attrs["nu"])
+    marginals = Marginals(arrays["loc"], arrays["scale"], arrays["controls"], reach, bounds)
+    entries = (arrays["root_values"], arrays["root_columns"], arrays["root_starts"])
+    root = sparse.csr_array(entries, shape=(len(arrays["order"]),) * 2)
+    dependence = Dependence(root, arrays["loadings"], arrays["order"], nu)
+    density = Density(marginals, dependence, data.attrs["description"])
+    return Fit(draws, options, arrays["site"], density)

@@ -1,0 +1,171 @@
+"""Adjusted importance sampling as a PyMC step."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import Competence
+from pytensor.tensor import TensorVariable
+
+from pymc_twostage.kernels.exact import ExactSampler
+from pymc_twostage.kernels.importance import ResampleSampler
+from pymc_twostage.kernels.likelihood import Values
+from pymc_twostage.kernels.proposals import FIRST_WINDOW
+from pymc_twostage.steps.base import Point, StageOneStep, Variables, check_count
+from pymc_twostage.variable import StageOneRV
+from pymc_twostage.variable.symbolic import no_density_message
+
+#: Weights whose effective size is below this share of the proposals have collapsed.
+COLLAPSED = 0.02
+_WATCHED = 30
+
+
+class AISStep(StageOneStep):
+    """Update stage-one variables with their dependence and the outcome's feedback.
+
+    Plain ``pm.sample()`` assigns this step to a :class:`StageOneDraws` variable.
+
+    Parameters
+    ----------
+    vars : variable or list of variables
+        The :class:`StageOneDraws` variables to update.
+    method : {"exact", "resample"}
+        ``"exact"`` is valid MCMC on the fitted density times the likelihood, for any likelihood.
+        ``"resample"`` is Algorithm 5 of Larin and Kowal, arXiv:2512.18143, to the letter. It is
+        approximate, needs a likelihood that splits by unit, and warns when its weights collapse.
+    n_proposals : int
+        The number of vectors that ``"resample"`` chooses among in each iteration.
+    joint_moves : int, optional
+        Proposals in each iteration that move parameters and exposures together, which is what
+        makes ``"exact"`` mix. By default tuning chooses. Zero leaves every other variable alone.
+    joint_vars : list of variables or names, optional
+        The parameters that those proposals may move. By default, the small continuous variables
+        that share a likelihood term with the exposures.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for any PyMC step.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_twostage as ts
+    >>> rng = np.random.default_rng(0)
+    >>> draws = rng.normal(size=50) + rng.normal(0, 0.5, size=(200, 50))
+    >>> y = 2 * draws[0] + rng.normal(size=50)
+    >>> with pm.Model():
+    ...     zeta = ts.StageOneDraws("zeta", draws[1:])
+    ...     _ = pm.Normal("y", pm.Normal("slope", 0, 10) * zeta, 1.0, observed=y)
+    ...     idata = pm.sample(200, tune=200, chains=1, step=ts.AISStep(zeta), progressbar=False)
+    """
+
+    name = "ais"
+
+    def __init__(
+        self,
+        vars: Variables,
+        *,
+        method: str = "exact",
+        n_proposals: int = 500,
+        joint_moves: int | None = None,
+        joint_vars: Variables | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        blocked: bool = False,
+    ) -> None:
+        if method not in ("exact", "resample"):
+            raise ValueError(f"method must be 'exact' or 'resample'; got {method!r}.")
+        check_count(n_proposals, "n_proposals", 1)
+        if method == "resample" and (joint_moves or joint_vars is not None):
+            raise ValueError(
+                "method='resample' has no joint moves, since they would leave the stored draws. "
+                "Drop joint_moves and joint_vars, or use method='exact'."
+            )
+        self._exact, self._n_proposals = method == "exact", n_proposals
+        super().__init__(vars, joint_moves, joint_vars, model, rng, initial_point, compile_kwargs)
+        if self._exact:
+            self._declare_stats("ais", ExactSampler.stats)
+        else:
+            self._likelihood.prepare_batch()
+            self._declare_stats("ais_resample", ResampleSampler.stats)
+
+    def _check_draws(self) -> None:
+        if self.fit.density is not None:
+            return
+        message = no_density_message(self.fit)
+        if self.fit.looks_dependent:
+            message += (
+                " These draws are dependent between units, which IISStep ignores, so choose it "
+                f"knowingly: pm.sample(step=[IISStep([{self.variable}])])."
+            )
+        raise ValueError(message)
+
+    def _new_sampler(self, values: Values) -> ExactSampler | ResampleSampler:
+        self._iteration, self._settling = 0, False
+        self._sizes: list[float] = []
+        if self._exact:
+            return ExactSampler(
+                self.fit, self._likelihood, values, self._joint_moves, self._joint_vars
+            )
+        self._require_split("method='resample'")
+        return ResampleSampler(self.fit, self._likelihood, self._n_proposals)
+
+    def _advance(
+        self, value: np.ndarray, values: Values
+    ) -> tuple[np.ndarray, Values, tuple[float, ...]]:
+        if not self._exact:
+            value, values, stats = super()._advance(value, values)
+            self._watch_weights(stats[0])
+            return value, values, stats
+        scores = self._codec.to_scores(value)
+        self._iteration += 1
+        # PyMC starts every chain at the centre. Start from a random draw instead, and go on with
+        # random draws while the parameters settle: feedback from wild ones could trap the chain.
+        if self._iteration == 1 and np.abs(scores).max() < 1e-6:
+            self._settling = True
+            scores = self._random_draw(scores, values)
+        if self._settling and self.tune and self._iteration <= FIRST_WINDOW:
+            return (
+                self._codec.from_scores(self._random_draw(scores, values)),
+                values,
+                (math.nan,) * 3,
+            )
+        scores, values, stats = self._sampler.step(scores, values, self.rng, self.tune)
+        return self._codec.from_scores(scores), values, stats
+
+    def _random_draw(self, scores: np.ndarray, values: Values) -> np.ndarray:
+        """Return the scores of a stored draw that the likelihood allows, or else those given."""
+        fit = self.fit
+        assert fit.density is not None
+        row = fit.draws.flat[self.rng.integers(len(fit.draws.values)), fit.first_element]
+        # A draw that lies on a bound has a score far out in the tail.
+        drawn = np.clip(fit.density.marginals.inverse(row), -8.0, 8.0)
+        exposures = fit.expand(fit.density.marginals.forward(drawn)[0])
+        return drawn if np.isfinite(self._likelihood(exposures, values)[0]).all() else scores
+
+    def _watch_weights(self, size: float) -> None:
+        if self.tune or len(self._sizes) >= _WATCHED:
+            return
+        self._sizes.append(size)
+        typical = float(np.median(self._sizes))
+        if len(self._sizes) == _WATCHED and typical < max(COLLAPSED * self._n_proposals, 2):
+            warnings.warn(
+                f"The resampling weights of {self.variable!r} have collapsed: {typical:.1f} of "
+                f"{self._n_proposals} proposals count, so the posterior is wrong. Use "
+                "method='exact'.",
+                stacklevel=2,
+            )
+
+    @staticmethod
+    def competence(var: TensorVariable, has_grad: bool) -> Competence:
+        """Claim draws that have a density, and also those that only a refusal can serve."""
+        op = var.owner.op
+        if not isinstance(op, StageOneRV):
+            return Competence.INCOMPATIBLE
+        if op.stage_one.density is None:
+            return Competence.PREFERRED
+        return Competence.IDEAL if op.auto_step else Competence.INCOMPATIBLE

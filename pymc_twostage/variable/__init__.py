@@ -1,0 +1,5 @@
+"""The random variable: its density in PyTensor, its value variable and its forward draws."""
+
+from pymc_twostage.variable.distribution import StageOneDraws, StageOneRV
+
+__all__ = ["StageOneDraws", "StageOneRV"]

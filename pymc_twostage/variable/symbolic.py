@@ -1,0 +1,164 @@
+"""The fitted density as PyTensor graphs, mirroring ``stage_one.marginals`` and ``dependence``."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
+from pytensor.tensor import TensorVariable
+
+from pymc_twostage.stage_one.dependence import Dependence, radial_constant
+from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.marginals import ON_BOUND, Marginals
+
+
+def table(array: np.ndarray) -> TensorVariable:
+    """Hold an array outside the compiled code, which then serves any fit of the same shape."""
+    return pytensor.shared(np.array(array, order="C"), borrow=True, shape=array.shape)
+
+
+class SymbolicMarginals:
+    """The maps from scores to site values, on graphs of shape ``(..., sites)``."""
+
+    def __init__(self, marginals: Marginals) -> None:
+        # Constants, since PyMC cannot bring a shared variable into a graph through a transform.
+        self.loc, self.scale = pt.constant(marginals.loc), pt.constant(marginals.scale)
+        self.bounds = list(map(pt.constant, marginals.bounds.table)) if marginals.bounded else None
+        rows, self.knots = marginals.controls.shape
+        self.controls = pt.constant(marginals.controls.ravel()) if rows else None
+        self.starts = np.arange(rows) * self.knots if rows > 1 else 0
+        self.reach = marginals.reach
+        self.per_unit = (self.knots - 1) / (2 * marginals.reach)
+
+    def _around(self, knot: TensorVariable) -> list[TensorVariable]:
+        assert self.controls is not None
+        return [self.controls[self.starts + knot + shift] for shift in (-1, 0, 1)]
+
+    def forward(self, scores: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+        """Return the values and the log of their slope."""
+        value, log_slope = scores, pt.log(self.scale)
+        if self.controls is not None:
+            position = (scores + self.reach) * self.per_unit
+            knot = pt.clip(pt.floor(position + 0.5).astype("int64"), 1, self.knots - 2)
+            offset = position - knot
+            inside = pt.clip(offset, -0.5, 0.5)
+            left, mid, right = self._around(knot)
+            rise, bend = (right - left) / 2, right - 2 * mid + left
+            slope = rise + inside * bend
+            value = mid + inside * rise + (inside**2 + 0.25) * bend / 2 + (offset - inside) * slope
+            log_slope = log_slope + pt.log(slope * self.per_unit)
+        value = self.loc + self.scale * value
+        if self.bounds is not None:
+            anchor, side, softness, width = self.bounds
+            near = side * value
+            gap = pt.minimum(pt.softplus(near) - pt.softplus(near - width), width)
+            squeeze = pt.log(-softness * pt.expm1(-width))
+            squeeze = squeeze - pt.softplus(-near) - pt.softplus(near - width)
+            value = pt.switch(pt.eq(side, 0), value, anchor + side * softness * gap)
+            log_slope = log_slope + pt.switch(pt.eq(side, 0), 0.0, squeeze)
+        return value, log_slope
+
+    def inverse(self, values: TensorVariable) -> TensorVariable:
+        """Return the scores of values that lie within their bounds."""
+        if self.bounds is not None:
+            anchor, side, softness, width = self.bounds
+            near = pt.maximum(side * (values - anchor) / softness, ON_BOUND)
+            far = pt.maximum(width - near, ON_BOUND)
+            free = side * (near + pt.log1mexp(-near) - pt.log1mexp(-far))
+            values = pt.switch(pt.eq(side, 0), values, free)
+        standard = (values - self.loc) / self.scale
+        if self.controls is None:
+            return standard
+        controls = self.controls.reshape((-1, self.knots))
+        edges = (controls[:, 1:-2] + controls[:, 2:-1]) / 2
+        if isinstance(self.starts, int):
+            edges = edges[0]
+        knot = 1 + (standard[..., None] > edges).sum(axis=-1)
+        left, mid, right = self._around(knot)
+        first, last, rise = mid - left, right - mid, standard - (left + mid) / 2
+        inside = pt.clip(rise, 0.0, (first + last) / 2)
+        square = first**2 + 2 * (last - first) * inside
+        slope = pt.sqrt(pt.maximum(square, pt.minimum(first, last) ** 2))
+        offset = 2 * inside / (first + slope) + (rise - inside) / slope
+        return (knot - 0.5 + offset) / self.per_unit - self.reach
+
+
+class SymbolicDependence:
+    """The log density of scores, on graphs of shape ``(..., sites)``."""
+
+    def __init__(self, dependence: Dependence) -> None:
+        root, self.nu = dependence.root, dependence.nu
+        self.size = size = root.shape[0]
+        self.constant = table(np.array(radial_constant(size, self.nu) - dependence.log_det / 2))
+        counts = np.diff(root.indptr)
+        self.members = None
+        if counts.max() == 1:
+            self.root = table(root.diagonal())
+        elif counts.max() > size / 2:
+            self.root = table(root.toarray().T)
+        else:
+            present = np.arange(counts.max()) < counts[:, None]
+            weights, members = np.zeros(present.shape), np.zeros(present.shape, np.int64)
+            weights[present], members[present] = root.data, root.indices
+            self.root, self.members = table(weights), table(members)
+        directions, strengths = dependence.spectrum
+        self.directions = table(directions / np.sqrt(1 + strengths)) if len(strengths) else None
+
+    def log_density(self, scores: TensorVariable) -> TensorVariable:
+        """Return the log density, with the shared scale integrated out."""
+        if self.members is not None:
+            white = (scores[..., self.members] * self.root).sum(axis=-1)
+        else:
+            white = scores * self.root if self.root.ndim == 1 else pt.dot(scores, self.root)
+        distance = (white**2).sum(axis=-1)
+        if self.directions is not None:
+            distance = distance - (pt.dot(white, self.directions) ** 2).sum(axis=-1)
+        if math.isinf(self.nu):
+            return self.constant - distance / 2
+        return self.constant - (self.nu + self.size) / 2 * pt.log1p(distance / self.nu)
+
+
+class NoGradient(ViewOp):
+    """An identity whose gradient raises, to turn gradient samplers away with a reason."""
+
+    __props__ = ("message",)
+
+    def __init__(self, message: str) -> None:
+        self.message = message
+
+    def _refuse(self, *_: Any) -> None:
+        raise NotImplementedError(self.message)
+
+    grad = L_op = pullback = _refuse
+
+
+def no_density_message(fit: Fit) -> str:
+    """Say why a sampler that needs a density cannot take these draws."""
+    return (
+        f"The stage-one draws are discrete ({fit.discrete}), so they have no density for exact "
+        "AIS or a gradient sampler to use. Sample them with IISStep."
+    )
+
+
+def empirical_log_mass(fit: Fit, elements: TensorVariable) -> TensorVariable:
+    """Return the summed log frequency of each element's value among its own draws."""
+    draws = fit.draws.flat
+    size = draws.shape[1]
+    levels, codes = np.unique(draws, return_inverse=True)
+    keys, counts = np.unique(
+        codes.reshape(draws.shape) * size + np.arange(size), return_counts=True
+    )
+    elements = NoGradient(no_density_message(fit))(elements)
+
+    def look_up(known: np.ndarray, wanted: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+        held = table(known)
+        place = pt.minimum(pt.searchsorted(held, wanted), len(known) - 1)
+        return place, pt.eq(held[place], wanted)
+
+    code, is_level = look_up(levels, elements)
+    entry, is_own = look_up(keys, code * size + np.arange(size))
+    log_mass = table(np.log(counts / len(draws)))[entry]
+    # The zero multiple keeps the graph differentiable in form, so that the refusal is reached.
+    return pt.switch(is_level & is_own, log_mass + 0 * elements, -np.inf).sum(axis=-1)
