@@ -1,0 +1,147 @@
+"""The cut posterior: a random row of the draws, then the parameters given that row."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods.compound import CompoundStep, flatten_steps
+from pytensor.tensor import TensorVariable
+
+from pymc_twostage.steps.base import Point
+from pymc_twostage.steps.record import stat_name
+from pymc_twostage.steps.rows import PartialStep
+
+SHORTEST_INNER_CHAIN = 8
+LONGEST_INNER_CHAIN = 256
+
+# Memory at the midpoint of the inner chains that lengthens them in tuning, and that is reported
+# after it. The memory at their end is about the square of that.
+_LENGTHEN_ABOVE = 0.1
+_REPORT_ABOVE = 0.2
+
+
+class Memory:
+    """Evidence that inner chains still remember their start when they are half done.
+
+    If they had forgotten it, the midpoint and the end could be swapped. So each contrast below,
+    which changes sign under that swap, would average zero.
+    """
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._sum: Any = 0.0
+        self._squares: Any = 0.0
+
+    def add(self, start: np.ndarray, middle: np.ndarray, end: np.ndarray, climb: float) -> None:
+        """Count one inner chain, whose log density rose by ``climb`` in its second half."""
+        contrasts = np.append((start - end) ** 2 - (start - middle) ** 2, climb)
+        self._count += 1
+        self._sum += contrasts
+        self._squares += contrasts**2
+
+    def exceeds(self, size: float) -> bool:
+        """Say whether a contrast's mean is beyond both chance and ``size`` standard deviations."""
+        if not self._count:
+            return False
+        scores = np.abs(self._sum) / np.sqrt(self._squares + 1e-300)
+        chance = math.sqrt(2 * math.log(1000 * len(scores)))
+        return bool(scores.max() > max(chance, size * math.sqrt(self._count)))
+
+
+class CutRowStep(PartialStep):
+    """The row's part of the cut, under whose name the inner chain's stats are recorded."""
+
+    name = "cut"
+
+    def _declare_stats(self, method: str, stats: Sequence[str]) -> None:
+        super()._declare_stats(method, (*stats, "inner_steps", "unsettled"))
+
+    def _advance(self, value: np.ndarray, values: Any) -> tuple[np.ndarray, Any, tuple[float, ...]]:
+        value, values, stats = super()._advance(value, values)
+        return value, values, (*stats, math.nan, math.nan)
+
+    def log_density(self, point: Point, row: int) -> float:
+        """Return the log density of the other variables given a row, up to a constant."""
+        terms, rest = self._likelihood(self.fit.draws.flat[row], self._likelihood.values(point))
+        return float(terms.sum()) + rest
+
+
+class CutStep(CompoundStep):
+    """Update a whole model: draw the rows, then run an inner chain on every other variable.
+
+    The inner chain uses the steps that PyMC would assign. Tuning doubles its length until it
+    forgets where it started. Every chain draws its own rows, so R-hat and ESS mean what they
+    usually do.
+
+    Parameters
+    ----------
+    vars
+        All the stage-one variables of the model.
+    model, compile_kwargs
+        As for any PyMC step.
+    step_kwargs
+        Arguments for the inner steps, by step name, as ``pm.sample`` takes them.
+    """
+
+    def __init__(
+        self,
+        vars: Sequence[TensorVariable],
+        *,
+        model: pm.Model,
+        step_kwargs: Mapping[str, Any] | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._rows = [CutRowStep([rv], model=model, compile_kwargs=compile_kwargs) for rv in vars]
+        selected = assign_step_methods(model, self._rows)[1]
+        steps = instantiate_steppers(
+            model, [], selected, step_kwargs=dict(step_kwargs or {}), compile_kwargs=compile_kwargs
+        )
+        inner = flatten_steps(CompoundStep(steps if isinstance(steps, list) else [steps]))
+        super().__init__([*self._rows, *inner])
+        self._inner = CompoundStep(inner)
+        self._names = [value.name for value in self._inner.vars]
+        self._begin_chain()
+
+    def _begin_chain(self) -> None:
+        self._length, self._memory = SHORTEST_INNER_CHAIN, Memory()
+
+    def reset_tuning(self) -> None:
+        """Forget the last chain."""
+        super().reset_tuning()
+        self._begin_chain()
+
+    def stop_tuning(self) -> None:
+        """Fix the inner chain's length, and judge it afresh."""
+        super().stop_tuning()
+        self.tune, self._memory = False, Memory()
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Make one draw from the cut posterior."""
+        stats = []
+        for method in self._rows:
+            point, own = method.step(point)
+            stats.extend(own)
+        first = self._rows[0]
+        row = int(stats[0][stat_name(first.variable, "cut", "row")])
+
+        positions, heights = [self._position(point)], []
+        for _half in range(2):
+            for _ in range(self._length // 2):
+                point, inner_stats = self._inner.step(point)
+            positions.append(self._position(point))
+            heights.append(first.log_density(point, row))
+        self._memory.add(positions[0], positions[1], positions[2], heights[1] - heights[0])
+
+        report = {"inner_steps": self._length, "unsettled": self._memory.exceeds(_REPORT_ABOVE)}
+        for method, own in zip(self._rows, stats, strict=True):
+            own.update({stat_name(method.variable, "cut", k): float(v) for k, v in report.items()})
+        room = self.tune and self._length < LONGEST_INNER_CHAIN
+        if room and self._memory.exceeds(_LENGTHEN_ABOVE):
+            self._length, self._memory = 2 * self._length, Memory()
+        return point, stats + inner_stats
+
+    def _position(self, point: Point) -> np.ndarray:
+        return np.concatenate([np.ravel(point[name]) for name in self._names], dtype=np.float64)
