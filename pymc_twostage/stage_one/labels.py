@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
@@ -76,7 +77,7 @@ def match_labels(
         raise ValueError(
             f"{len(missing)} of {len(wanted)} units are missing from {what}: {preview(missing)}. "
             f"The labels of {what} are {preview(offered)}. Label both sides with the same ids, "
-            f"or leave those units out.{_rounding_hint(offered + missing)}"
+            f"or leave those units out.{_hint(offered, missing)}"
         )
     if ambiguous:
         raise ValueError(
@@ -101,7 +102,7 @@ def label_key(label: Any) -> Hashable:
         label = str(label)
     if not isinstance(label, str):
         return label
-    text = label.strip().casefold()
+    text = unicodedata.normalize("NFKC", label).strip().casefold()
     if _NUMBER.fullmatch(text):
         number = Decimal(text)
         return int(number) if number == number.to_integral_value() else float(number)
@@ -156,7 +157,13 @@ def _refuse_doubles(labels: list[Any], where: str) -> None:
         )
 
 
-def _rounding_hint(labels: list[Any]) -> str:
-    if any(isinstance(label, _RoundedId) for label in labels):
+def _hint(offered: list[Any], missing: list[Any]) -> str:
+    if any(isinstance(label, _RoundedId) for label in offered + missing):
         return " Some ids are floats too long to have kept their last digits: read them as text."
+    counts = offered in (list(range(len(offered))), list(range(1, len(offered) + 1)))
+    if counts or all(re.search(r"\[[\d,]+\]$", str(label)) for label in offered):
+        return (
+            " If those labels are only positions, give the ids in the order that stage one used: "
+            "read_draws(..., labels=ids)."
+        )
     return ""
