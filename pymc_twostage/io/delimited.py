@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from pymc_twostage.io.request import Request
 from pymc_twostage.io.table import Table
 
 _SAMPLE_ROWS = 60
-_CHUNK_CELLS = 200_000
+_CHUNK_CELLS = 10_000
 
 
 def parse_lines(lines: Sequence[str], request: Request) -> Table:
@@ -46,7 +47,7 @@ def tabulate(records: Iterable[Record], request: Request, separator: str | None 
     records = chain(body, records)
     while chunk := list(islice(records, max(1, _CHUNK_CELLS // width))):
         for line, row in chunk:
-            if len(row) < shortest or not all(map(is_blank, row[width:])):
+            if len(row) < shortest or (len(row) > width and not all(map(is_blank, row[width:]))):
                 raise ValueError(
                     f"line {line} has {len(row)} fields where {shortest} are expected, starting "
                     f"{row[0]!r}. The file is cut short or the row is ragged: correct or delete it."
@@ -79,7 +80,7 @@ def _is_plain_decimal(cell: str) -> bool:
     return bool(re.fullmatch(r"\s*-?(0|[1-9]\d*)?\.\d*[1-9]\d*([eE][+-]?\d+)?\s*", cell))
 
 
-def _split(lines: Iterable[str], separator: str) -> "csv._reader":
+def _split(lines: Iterable[str], separator: str) -> Any:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -87,6 +88,8 @@ def _split(lines: Iterable[str], separator: str) -> "csv._reader":
 
 def _dialect(sample: Sequence[str]) -> tuple[str, int]:
     """Return the separator that gives most lines the same number of fields, and that number."""
+    if sample and "," not in sample[0] and all(re.fullmatch(r"-?\d+,\d+", s) for s in sample[1:]):
+        return ";", 1  # one column, with decimal commas
     best, most = (",", 1), len(sample) / 3
     for separator in "\t;|, ":
         if separator == " " and best[1] > 1:
@@ -107,8 +110,8 @@ def _records(lines: Sequence[str], separator: str, width: int) -> Iterator[Recor
 
     def is_comment(i: int, line: str) -> bool:
         if not line.startswith("#"):
-            return bool(re.match(r"```|\"?sep=.\"?\s*$", line))
-        fields = next(_split([line.lstrip("# ")], separator), [])
+            return line.startswith("```") or (i == first and line.lstrip('"').startswith("sep="))
+        fields: list[str] = next(_split([line.lstrip("# ")], separator), [])
         if len(fields) != width or width == 1:
             return not re.match(r"#[A-Z/0]+[!?]?$", line)  # a spreadsheet's error is a cell
         if i == first - 1:  # numpy.savetxt puts its header in a comment

@@ -38,7 +38,7 @@ _LIBRARIES = {"excel": "openpyxl", "parquet": "pyarrow", "r": "rdata"}
 
 def expand(sources: Sequence[str | os.PathLike]) -> list[Path]:
     """Return the files that some paths or patterns name."""
-    paths = []
+    paths: list[Path] = []
     for source in sources:
         path = Path(source).expanduser()
         found = [path] if path.exists() else sorted(glob.glob(str(path)), key=natural_order)

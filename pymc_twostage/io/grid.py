@@ -111,7 +111,7 @@ class Grid:
         if not isinstance(given, xr.DataArray):
             values = given if isinstance(given, np.ndarray) else np.array(given, dtype=object)
             if np.ma.isMaskedArray(values):
-                values = np.where(np.ma.getmaskarray(values), None, values)
+                values = np.ma.filled(values.astype(object), np.nan)
             self._settle(values.shape, what)
             return values.ravel()
 

@@ -1,5 +1,6 @@
 """Find the column names among the first rows of a text file or a sheet."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -84,7 +85,7 @@ def _is_header(record: Record, kinds: set[str], below: set[str], has_corner: boo
     line, row = record
     if not has_corner or kinds == {"text"}:
         return True
-    if "fraction" in kinds:
+    if "fraction" in kinds or any(re.fullmatch(r"\s*-?\d\.00+e.\d+\s*", str(cell)) for cell in row):
         return False
     if "text" in kinds and "text" not in below:
         return True

@@ -62,7 +62,9 @@ def choose_ids(table: Table, columns: Sequence[int], draws: np.ndarray) -> list[
     codes = {
         j: pd.factorize(table.labels(j), use_na_sentinel=False)[0]
         for j in columns
-        if table.kind(j) in ("text", "whole") and not names.is_measure(table.names[j])
+        if table.kind(j) != "missing"
+        and (table.kind(j) != "fraction" or names.id_rank(table.names[j]))
+        and not names.is_measure(table.names[j])
     }
     if per_draw > 1:
         codes = {j: c for j, c in codes.items() if 0 < c.max() < 2 * per_draw - 1}
@@ -71,7 +73,8 @@ def choose_ids(table: Table, columns: Sequence[int], draws: np.ndarray) -> list[
 
     def rank(j: int) -> tuple[int, bool, bool]:
         counts = names.is_counter(list(pd.unique(table.labels(j))))
-        return names.id_rank(table.names[j]), not counts, table.kind(j) == "text"
+        named = -1 if table.kind(j) == "fraction" else names.id_rank(table.names[j])
+        return named, not counts, table.kind(j) == "text"
 
     def suffice(chosen: Sequence[int]) -> bool:
         return _combine([draws, *(codes[j] for j in chosen)]).max() + 1 == len(table)

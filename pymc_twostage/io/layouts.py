@@ -24,7 +24,10 @@ def read_table(table: Table, request: Request) -> xr.DataArray:
     if not len(table) or not table.names:
         raise ValueError("there are no rows of data. Check that the export finished.")
     if doubled := [name for name, count in Counter(table.names).items() if count > 1]:
-        raise ValueError(f"several columns are named {preview(doubled)}. Keep one of each.")
+        raise ValueError(
+            f"several columns are named {preview(doubled)}. Keep one of each, or pass "
+            "header=False if the first row is data."
+        )
     table = _without_totals(table)
     draws = _as_told(table, request) if request.draw else _inferred(table, request)
     return draws.assign_attrs(layout="; ".join([draws.attrs["layout"], *table.notes]))
@@ -93,8 +96,7 @@ def _inferred(table: Table, request: Request) -> xr.DataArray:
             "draws. Pass draw=0 for a row per draw, or draw=1 for a column per draw."
         )
     if has_indices(table.names) and request.var_name is not None:
-        suspects = [j for j in rest if names.id_rank(table.names[j]) == 2 and table.varies(j)]
-        suspects = [j for j in suspects if table.kind(j) != "fraction"]
+        suspects = _changing_ids(table) + [j for j in labelled if _are_ids(table, j)]
     elif request.var_name is None and len(request.unit) < 2:
         suspects = [j for j in strangers(table, rest) if table.varies(j)]
         suspects = [j for j in suspects if not _is_remark(table, j, run)]
@@ -120,9 +122,29 @@ def _by_counters(table: Table, counters: list[int], request: Request) -> xr.Data
                 f"{table.show(odd)} may be ids. Pass draw= the column that numbers the draws, "
                 "or 0 if each row is a draw."
             )
-    if only_chains or number_draws(table, counters).max() + 1 == len(table):
-        return read_row_per_draw(table, counters, request)
-    return read_long(table, counters, request)
+    ids = [table.find(name) for name in request.unit]
+    by_id = len(ids) == 1 and ids[0] is not None and table.kind(ids[0]) != "fraction"
+    if by_id or (not only_chains and number_draws(table, counters).max() + 1 < len(table)):
+        return read_long(table, counters, request)
+    if not request.draw and (odd := _changing_ids(table)):
+        raise ValueError(
+            f"each row has its own {table.show(counters)}, yet {table.show(odd)} changes too. "
+            f"If each row is a draw, pass draw={table.names[counters[-1]]!r}. In long form, "
+            "every unit needs the same draw numbers."
+        )
+    return read_row_per_draw(table, counters, request)
+
+
+def _changing_ids(table: Table) -> list[int]:
+    """Return the id columns that vary, as they would not if each row were a draw."""
+    return [
+        j
+        for j, name in enumerate(table.names)
+        if table.kind(j) != "fraction"
+        and names.id_rank(name)
+        and not (names.is_draw(name) or re.search(r"\d{3}|]$|^index$", str(name)))
+        and table.varies(j)
+    ]
 
 
 def _by_family(table: Table, families: dict[str, list[int]], request: Request) -> xr.DataArray:

@@ -28,7 +28,7 @@ _MEASURE = re.compile(
     r"x|y|lon|long|longitude|lat|latitude|easting|northing|geometry|n|(.* )?(pop|population|weight)"
     r"|mean|median|sd|se|std|lower|upper|deaths|cases"
 )
-_ROW_NAMES = re.compile(rf"|{ROW_NAMES}s?|row|row names|unnamed \d+")
+_ROW_NAMES = re.compile(rf"{ROW_NAMES}s?|row|row names|unnamed \d+")
 
 
 def words(name: Hashable) -> str:
@@ -48,7 +48,7 @@ def is_draw(name: Hashable) -> bool:
 
 def is_row_names(name: Hashable) -> bool:
     """Say whether this is what R, readr or pandas call a column of row names."""
-    return name == "...1" or bool(_ROW_NAMES.fullmatch(words(name)))
+    return name in ("", "...1") or bool(_ROW_NAMES.fullmatch(words(name)))
 
 
 def is_sampler_statistic(name: Hashable) -> bool:

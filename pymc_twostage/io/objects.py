@@ -52,7 +52,8 @@ def pool(chains: Sequence[xr.DataArray]) -> xr.DataArray:
     """Join chains one after another, with their units in the order of the first."""
     if not chains:
         raise ValueError("the list is empty. Pass a file, table or array for each chain.")
-    first, aligned = chains[0], []
+    first = chains[0]
+    aligned: list[np.ndarray] = []
     if len(chains) == 1:
         return first
     for k, chain in enumerate(chains, 1):

@@ -136,7 +136,7 @@ def _relabel(draws: xr.DataArray, labels: Any) -> xr.DataArray:
                 f"The units already have ids ({preview(old)}), and labels= would move them to "
                 "other units. Leave it out: the model matches units by id."
             )
-        draws = with_labels(draws.drop_vars(dim, errors="ignore"), dim, pd.Index(ids))
+        draws = with_labels(draws.drop_vars([dim], errors="ignore"), dim, pd.Index(ids))
     return draws.rename({old: name for old, name in zip(dims, new, strict=True) if old != name})
 
 
@@ -156,7 +156,7 @@ def _report(draws: xr.DataArray, origin: str, layout: str) -> None:
             "Leave them out with .dropna('draw', how='all').",
             empty.sum(),
             origin,
-            preview(np.flatnonzero(empty)),
+            preview(np.flatnonzero(empty).tolist()),
         )
     if n_bad := bad[~empty].any(axis=0).sum():
         _log.warning(

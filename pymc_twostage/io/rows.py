@@ -102,7 +102,9 @@ def read_long(table: Table, counters: Sequence[int], request: Request) -> xr.Dat
     draw = number_draws(table, counters)
     ids = table.require(request.unit, "unit")
     if value is None:
-        value = _value_column(table, [j for j in rest if j not in ids], np.bincount(draw).max())
+        value = _value_column(
+            table, [j for j in rest if j not in ids], int(np.bincount(draw).max())
+        )
     ids = ids or choose_ids(table, [j for j in rest if j != value], draw)
     if not ids:
         raise ValueError(
@@ -144,7 +146,11 @@ def strangers(table: Table, columns: Sequence[int]) -> list[int]:
             return True
         if mostly_run and j not in run:
             return True
-        return fractional and kind == "whole" and table.varies(j)
+        return kind == "whole" and table.varies(j) and (fractional or counts_rows(j))
+
+    def counts_rows(j: int) -> bool:
+        steps = np.diff(pd.to_numeric(table.labels(j), errors="coerce"))
+        return len(steps) > 3 and steps[0] > 0 and (steps == steps[0]).all()
 
     return [j for j in columns if is_strange(j) and not names.is_sampler_statistic(table.names[j])]
 

@@ -33,6 +33,7 @@ class Table:
     decimal: str | None = None
     notes: tuple[str, ...] = ()
     _kinds: dict[int, str] = field(default_factory=dict, init=False, repr=False)
+    _labels: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, decimal: str | None = None) -> "Table":
@@ -92,7 +93,9 @@ class Table:
 
     def labels(self, j: int) -> np.ndarray:
         """Return a column as labels."""
-        return cells.to_labels(self.columns[j])
+        if j not in self._labels:
+            self._labels[j] = cells.to_labels(self.columns[j])
+        return self._labels[j]
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """Return columns as a float matrix, with NaN for a missing cell. Text is an error."""

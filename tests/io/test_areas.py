@@ -49,6 +49,11 @@ def test_by_label(draws):
     check(aggregate(draws, groups.astype("category"), weights=weights.to_dict()), "county")
 
 
+def test_a_masked_raster_of_codes():
+    result = aggregate(VALUES, np.ma.masked_equal([7, 5, -1, 7, 5, 7], -1), weights=WEIGHTS)
+    np.testing.assert_allclose(result.sel(area=[5, 7]), TRUTH)
+
+
 def test_by_coordinate():
     draws = ARRAY.assign_coords(county=("cell", GROUPS), pop=("cell", WEIGHTS))
     check(aggregate(draws, "county", weights="pop"), "county")
@@ -142,7 +147,8 @@ def test_the_input_is_not_copied(wrap):
 def test_the_polygon_recipes_in_the_manual():
     page = (Path(__file__).parents[2] / "docs" / "reading.md").read_text(encoding="utf-8")
     scope = {"pd": pd, "ts": ts, "rng": np.random.default_rng(0)}
-    for block in re.findall(r"```python\n(.*?)```", page.split("## From a grid")[1], re.DOTALL):
+    section = page.split("## From a grid")[1].split("\n## ")[0]
+    for block in re.findall(r"```python\n(.*?)```", section, re.DOTALL):
         exec(block, scope)
     cells, draws = scope["cells"], scope["grid_draws"]
     for result, share in (("by_county", 1), ("by_overlap", 0.75)):

@@ -147,6 +147,8 @@ def test_layouts(read, text, arguments):
         ("t,a,b\n1,1.5,2.5\n2,3.5,4.5\n", "'t' may be ids"),
         ("fips,mean,sd\n1,1.5,2.5\n2,3.5,4.5\n", "summaries"),
         (UNIT_ROWS, "'V1' may be ids"),
+        ("t,a,b\n1,1,2\n2,4,0\n3,7,3\n4,1,1\n5,2,2\n", "'t' may be ids"),
+        ("sample,fips,pm\n1,7,1.5\n2,8,2.5\n", "'fips' changes too"),
         ("1.5,2.5\n3.5,4.5\n", "draw=0 for a row per draw"),
         (",V1,V2,V3\n98001,1.5,2.5,1\n98002,3.5,4.5,1\n", "draw=0 for a row per draw"),
         ("5001,5003\n4,7\n2,9\n3,1\n", "header=True or header=False"),
@@ -172,6 +174,16 @@ def test_arguments_settle_what_the_file_cannot(read):
     assert read("a;b\n1.234;2.345\n3.456;987\n", decimal=",").values[0, 0] == 1234
     assert read("北京市,上海市\n1.5,2.5\n".encode("gbk"), encoding="gbk").unit[0] == "北京市"
     assert read("Doña Ana,King\n1.5,2.5\n".encode("cp1252"), unit="c").c[0] == "Doña Ana"
+
+
+def test_corners(read):
+    assert read("pm\n1,5\n2,5\n").values.tolist() == [[1.5], [2.5]]
+    assert read("1.000e+00 2.000e+00\n1.5 2.5\n3.5 1.5\n").shape == (3, 2)
+    assert read("tract,draw_1,draw_2\n101.01,3.5,4\n101.02,5,6\n").tract[1] == 101.02
+    assert read("draw,fips,value\n1,7,1.5\n2,7,2.5\n", unit="fips").fips == 7
+    for corner in ("county", ""):
+        with pytest.raises(ValueError, match="may be ids"):
+            read(corner + ",pm.1,pm.2,pm.3\nKing,1.5,2.5,1\nPierce,3.5,1,1\n", "pm")
 
 
 def test_the_layout_is_logged_and_other_columns_are_kept(read, caplog):
