@@ -17,8 +17,18 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymc_twostage.graph.fixed import Fixed, NotFixedError, perform
-from pymc_twostage.graph.terms import is_join_axis
-from pymc_twostage.graph.walk import scalar_name, value_inputs
+from pymc_twostage.graph.walk import (
+    COPY,
+    JOIN,
+    PUT,
+    TAKE,
+    UNCHANGED,
+    is_dense,
+    kind,
+    operands,
+    scalar_name,
+    value_inputs,
+)
 
 NONE_LOW, NONE_HIGH = np.iinfo(np.int32).max, -1
 
@@ -56,17 +66,6 @@ class Reach(NamedTuple):
 
 NOTHING = Reach(np.array(NONE_LOW, np.int32), np.array(NONE_HIGH, np.int32))
 
-# Operations that only copy elements of their first input, or of all inputs.
-_COPY_FIRST = {
-    "Alloc", "DimShuffle", "ExtractDiag", "JoinDims", "Repeat", "Reshape", "Split", "SplitDims",
-}  # fmt: skip
-_UNCHANGED = {
-    "Assert", "CheckAndRaise", "DeepCopyOp", "DisconnectedGrad", "GradClip", "GradScale",
-    "ScalarFromTensor", "SpecifyAssumptions", "SpecifyShape", "TensorFromScalar", "ViewOp",
-    "ZeroGrad",
-}  # fmt: skip
-_TAKE = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
-_PUT = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 _ALONG_AXIS = {"CumOp", "LogSoftmax", "Softmax"}
 
 # Finite for finite arguments, short of overflow. Zero times anything else may be nan.
@@ -75,11 +74,6 @@ _TOTAL = {
     "Identity", "LE", "LT", "Maximum", "Minimum", "Mul", "Neg", "NEQ", "OR", "ScalarMaximum",
     "ScalarMinimum", "Second", "Sigmoid", "Sin", "Softplus", "Sqr", "Sub", "Switch", "Tanh",
 }  # fmt: skip
-
-
-def _kind(op: Any) -> str:
-    """Name an operation of PyTensor's own; a user's class of the same name has no rule."""
-    return type(op).__name__ if type(op).__module__.startswith("pytensor.") else ""
 
 
 class Tracer:
@@ -124,42 +118,39 @@ class Tracer:
             return bool(np.all((power >= 0) & (power % 1 == 0)))
         if name:
             return name in _TOTAL
-        linear = {"Dot", "Join", "MakeVector", "Sum", "CumOp"}
-        core = getattr(node.op, "core_op", node.op)
-        return _kind(core) in _COPY_FIRST | _UNCHANGED | _TAKE | _PUT | linear
+        return kind(node.op) in UNCHANGED | COPY | JOIN | TAKE | PUT | {"CumOp", "Dot", "Sum"}
 
     def _of(self, variable: Variable) -> Reach:
         return self.reach.get(variable) or NOTHING.to(self.fixed.shape(variable))
 
     def _rule(self, node: Apply) -> list[Reach]:
-        op, kind = node.op, _kind(node.op)
+        op, name = node.op, kind(node.op)
         first, *others = node.inputs
-        only_first = not any(parent in self.reach for parent in others)
         if isinstance(op, Elemwise):
             return [self._elementwise(node)] * len(node.outputs)
-        if kind in _UNCHANGED and only_first:
-            return [self.reach[first]]
-        if kind in _COPY_FIRST:
-            return self._copy(node)
-        if kind in ("Join", "MakeVector"):
-            return [self._join(node)]
-        if kind in _TAKE:
-            return [self._take(node)]
-        if kind in _PUT:
-            return [self._put(node)]
-        if isinstance(op, CAReduce) or kind == "Argmax":
-            return [self.reach[first].mix(op.axis, keepdims=False)]
-        if kind in _ALONG_AXIS:
-            return [self.reach[first].mix(op.axis, keepdims=op.axis is not None)]
-        if kind in ("SortOp", "ArgSortOp"):
-            axis = self.fixed.value(others[0]) if others else op.axis
-            return [self.reach[first].mix(int(axis))]
-        if kind == "SearchsortedOp" and len(others) == 1:
-            return [self._of(first).mix(keepdims=False).merge(self._of(others[0]))]
-        if kind == "Dot" or (isinstance(op, Blockwise) and _kind(op.core_op) == "Dot"):
+        if name in ("Dot", "StructuredDot") and all(parent.ndim > 1 for parent in node.inputs):
             return [self._product(*node.inputs)]
         if isinstance(op, Blockwise):
             return self._blockwise(node)
+        if name in UNCHANGED:
+            return [self._of(first).merge(self._mix_all(others))]
+        if name in COPY:
+            return self._copy(node)
+        if name in JOIN:
+            return [self._join(node)]
+        if name in TAKE:
+            return [self._take(node)]
+        if name in PUT:
+            return [self._put(node)]
+        if isinstance(op, CAReduce) or name == "Argmax":
+            return [self.reach[first].mix(op.axis, keepdims=False)]
+        if name in _ALONG_AXIS:
+            return [self.reach[first].mix(op.axis, keepdims=op.axis is not None)]
+        if name in ("SortOp", "ArgSortOp"):
+            axis = self.fixed.value(others[0]) if others else op.axis
+            return [self.reach[first].mix(int(axis))]
+        if name == "SearchsortedOp" and len(others) == 1:
+            return [self._of(first).mix(keepdims=False).merge(self._of(others[0]))]
         return [self._mix_all(node.inputs)] * len(node.outputs)
 
     def _mix_all(self, variables: Sequence[Variable]) -> Reach:
@@ -192,9 +183,9 @@ class Tracer:
         return [Reach(*pair) for pair in zip(*ends, strict=True)]
 
     def _join(self, node: Apply) -> Reach:
-        parents, axis = node.inputs, getattr(node.op, "axis", 0)
-        if is_join_axis(node, parents[0]):
-            parents, axis = parents[1:], int(self.fixed.value(parents[0]))
+        parents, axis = operands(node), getattr(node.op, "axis", 0)
+        if len(parents) < len(node.inputs):
+            axis = int(self.fixed.value(node.inputs[0]))
         parts = [self._of(parent).map(np.atleast_1d) for parent in parents]
         return Reach(*(np.concatenate(ends, axis) for ends in zip(*parts, strict=True)))
 
@@ -248,14 +239,15 @@ class Tracer:
 
     def _product(self, left: Variable, right: Variable) -> Reach:
         """Follow a matrix product, in which a fixed zero passes nothing on."""
-        if left.ndim < 2 or right.ndim < 2:
-            raise NotFixedError
         result = NOTHING
         for ours, theirs, flip in ((right, left, np.asarray), (left, right, np.matrix_transpose)):
             if ours not in self.reach:
                 continue
             columns = self.reach[ours].map(flip)
-            if self.fixed.knows(theirs) and ours not in self._partial:
+            if self.fixed.knows(theirs) and not is_dense(theirs):
+                matrix = self.fixed.value(theirs)
+                mixed = _through_sparse(matrix if theirs is left else matrix.T, columns)
+            elif self.fixed.knows(theirs) and ours not in self._partial:
                 mixed = _through_matrix(flip(self.fixed.value(theirs)) != 0, columns)
             else:
                 mixed = columns.mix(-2)
@@ -292,3 +284,12 @@ def _through_matrix(used: np.ndarray, columns: Reach) -> Reach:
     return Reach(
         low.min(-2, where=used, initial=NONE_LOW), high.max(-2, where=used, initial=NONE_HIGH)
     )
+
+
+def _through_sparse(matrix: Any, columns: Reach) -> Reach:
+    """Return the reach of ``matrix @ columns`` from the entries that a sparse matrix stores."""
+    entries = matrix.tocoo()
+    low, high = NOTHING.to((matrix.shape[0], columns.low.shape[1])).map(np.array)
+    np.minimum.at(low, entries.row, columns.low[entries.col])
+    np.maximum.at(high, entries.row, columns.high[entries.col])
+    return Reach(low, high)

@@ -10,19 +10,22 @@ from pytensor.graph.traversal import toposort
 
 from pymc_twostage.graph.fixed import Fixed, NotFixedError
 from pymc_twostage.graph.reach import Reach, Tracer
+from pymc_twostage.graph.walk import describe, inline, kind, rebuild
 
 _PHRASES = {
     "Sum": "a sum or mean over units",
     "Prod": "a product over units",
     "Max": "a maximum over units",
     "Min": "a minimum over units",
+    "All": "a condition on several units at once",
+    "Any": "a condition on several units at once",
     "CumOp": "a cumulative sum or product over units",
     "Dot": "a matrix product that mixes units",
     "Softmax": "a softmax over units",
     "SortOp": "sorting the units",
     "Scan": "a loop over units",
     "Elemwise": "arithmetic on the values of different units, such as a lag or a difference",
-    "Subtensor": "an index that depends on a parameter",
+    "Subtensor": "an index that is not fixed by the data",
     "IncSubtensor": "adding several units into one element",
     "Convolve1d": "a convolution over units",
     "Cholesky": "a covariance matrix that involves several units",
@@ -59,10 +62,11 @@ def coupled(reason: str) -> Split:
 
 def prove(terms: Sequence[tuple[str, Variable]], zeta: Variable, fixed: Fixed) -> Split:
     """Find from the graph how named terms depend on ``zeta``."""
-    tracer = Tracer([term for _, term in terms], zeta, fixed)
+    graphs = rebuild([term for _, term in terms], rule=inline)
+    tracer = Tracer(graphs, zeta, fixed)
     width = int(np.prod(fixed.shape(zeta)[1:]))
     owners, by_element = [np.empty(0, dtype=np.int64)], True
-    for name, term in terms:
+    for (name, _), term in zip(terms, graphs, strict=True):
         if _couples(tracer, term, width):
             through = _describe(_culprit(tracer, term, width))
             return coupled(f"{name!r} depends on {zeta.name} through {through}")
@@ -98,11 +102,9 @@ def _culprit(tracer: Tracer, term: Variable, width: int) -> Apply:
 
 
 def _describe(node: Apply) -> str:
-    op = getattr(node.op, "core_op", node.op)
-    kind = type(op).__name__
-    phrase = _PHRASES.get(kind.removeprefix("Advanced").replace("tensor1", "tensor"))
-    label = type(op.scalar_op).__name__ if kind == "Elemwise" else kind
-    return f"{phrase or 'an operation that is not known to act unit by unit'} ({label})"
+    key = kind(node.op).removeprefix("Advanced").removeprefix("Structured").removesuffix("1")
+    phrase = _PHRASES.get(key, "an operation that is not known to act unit by unit")
+    return f"{phrase} ({describe(node)})"
 
 
 def contradicts(

@@ -1,23 +1,22 @@
 """The model's log density as a list of elementwise terms."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
-import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import CheckParameterValue, replace_rvs_by_values
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.basic import Join, MakeVector, ScalarFromTensor
-from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.math import All, Dot, Sum
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.shape import Reshape, SpecifyShape
 
-from pymc_twostage.graph.fixed import Fixed, NotFixedError
-from pymc_twostage.graph.walk import dependents, inline, rebuild, scalar_name
+from pymc_twostage.graph.walk import JOIN, dependents, inline, kind, operands, rebuild, scalar_name
+
+#: Arrays of log densities, each with the name of the model variable that it belongs to.
+Terms: TypeAlias = list[tuple[str, Variable]]
+
+_KEEPS_TOTAL = JOIN | {"Cast", "DimShuffle", "Identity", "Reshape", "SpecifyShape", "Sum", "ViewOp"}
 
 
 def is_stage_one(rv: Variable) -> bool:
@@ -25,24 +24,40 @@ def is_stage_one(rv: Variable) -> bool:
     return hasattr(rv.owner.op, "stage_one")
 
 
-def log_densities(model: pm.Model, rv: Variable, value: Variable) -> dict[str, Variable]:
+def _mappings(model: pm.Model, natural: Mapping[Variable, Variable]) -> dict[str, Any]:
+    return {
+        "rvs_to_values": {**model.rvs_to_values, **natural},
+        "rvs_to_transforms": {**model.rvs_to_transforms, **dict.fromkeys(natural)},
+    }
+
+
+def with_values(
+    model: pm.Model, graphs: Sequence[Variable], natural: Mapping[Variable, Variable]
+) -> list[Variable]:
+    """Put values in place of random variables: those in ``natural``, else the model's own."""
+    return replace_rvs_by_values(graphs, **_mappings(model, natural)) if graphs else []
+
+
+def log_densities(model: pm.Model, rv: Variable, value: Variable) -> Terms:
     """Return each variable's elementwise log density, with ``value`` in place of ``rv``.
 
     The densities of ``rv`` and of the stage-one variables are left out.
     """
-    mappings: dict[str, Any] = {
-        "rvs_to_values": {**model.rvs_to_values, rv: value},
-        "rvs_to_transforms": {**model.rvs_to_transforms, rv: None},
-    }
     others = [other for other in model.basic_RVs if other is not rv and not is_stage_one(other)]
-    logps = transformed_conditional_logp(others, **mappings) if others else []
-    if model.potentials:
-        logps += replace_rvs_by_values(model.potentials, **mappings)
-    logps = rebuild(logps, rule=inline)
-    named = {v.name: logp for v, logp in zip(others + model.potentials, logps, strict=True)}
-    for name, logp in named.items():
+    logps = transformed_conditional_logp(others, **_mappings(model, {rv: value})) if others else []
+    logps = rebuild(logps + with_values(model, model.potentials, {rv: value}), rule=_expose_checks)
+    named = [(v.name, logp) for v, logp in zip(others + model.potentials, logps, strict=True)]
+    for name, logp in named:
         refuse_random(name, logp)
     return named
+
+
+def _expose_checks(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """Inline only the wrapped graphs that check parameters, as others have stabler forms."""
+    inner = inline(node, inputs)
+    if inner and any(isinstance(n.op, CheckParameterValue) for n in toposort(inner, inputs)):
+        return inner
+    return None
 
 
 def refuse_random(name: str, graph: Variable) -> None:
@@ -55,111 +70,46 @@ def refuse_random(name: str, graph: Variable) -> None:
         )
 
 
-def localise_checks(
-    logps: Sequence[Variable], zeta: Variable, fixed: Fixed, *, check_bounds: bool
-) -> list[Variable]:
-    """Make a failed parameter check spoil only the terms of the unit that failed it.
-
-    PyMC tests ``all(condition)``, which ties every term to every unit. Each failure still makes
-    some term infinite, so the total is unchanged.
-    """
-
-    def rule(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-        if not isinstance(node.op, CheckParameterValue):
-            return None
-        result, *checks = inputs
-        if not check_bounds:
-            return [result]
-        varying = dependents(checks, [zeta])
-        valid = None
-        for condition in (part for check in checks for part in _conditions(check)):
-            aligned = _align(condition, result, fixed) if condition in varying else condition.all()
-            valid = aligned if valid is None else valid & aligned
-        spoilt = -np.inf if node.op.can_be_replaced_by_ninf else np.nan
-        return [pt.switch(valid, result, spoilt).astype(result.dtype)]
-
-    return rebuild(logps, rule=rule)
-
-
-def _conditions(check: Variable) -> list[Variable]:
-    """Return arrays that are all true exactly when ``check`` is."""
-    node = check.owner
-    wrappers = All | MakeVector | ScalarFromTensor
-    if node and (isinstance(node.op, wrappers) or scalar_name(node) == "AND"):
-        return [part for parent in node.inputs for part in _conditions(parent)]
-    return [pt.as_tensor(check)]
-
-
-def _align(condition: Variable, logp: Variable, fixed: Fixed) -> Variable:
-    """Reduce a condition's trailing axes, a distribution's own, until it lines up with logp."""
-    try:
-        shape, target = fixed.shape(condition), fixed.shape(logp)
-    except NotFixedError:
-        return condition.all()
-    for kept in range(min(condition.ndim, logp.ndim), 0, -1):
-        pairs = zip(shape[:kept], target[-kept:], condition.type.broadcastable, strict=False)
-        if all(ours == theirs or broadcasts for ours, theirs, broadcasts in pairs):
-            if kept == condition.ndim:
-                return condition.astype(bool)
-            return condition.all(axis=tuple(range(kept, condition.ndim)))
-    return condition.all()
-
-
-def summands(term: Variable, varying: set[Variable]) -> list[Variable]:
+def _summands(term: Variable, varying: set[Variable]) -> list[Variable]:
     """Open a term that the user has summed into arrays whose elements have the same total."""
     node = term.owner
     if node is None or term not in varying or not term.dtype.startswith("float"):
         return [term]
 
     def opened(*parents: Variable) -> list[Variable]:
-        return [part for parent in parents for part in summands(parent, varying)]
+        parts = (part for parent in parents for part in _summands(parent, varying))
+        return [part.astype(term.dtype) for part in parts]
 
-    name = scalar_name(node)
-    if isinstance(node.op, Sum | DimShuffle | Reshape | SpecifyShape) or name == "Identity":
-        return opened(node.inputs[0])
-    if name == "Cast" and term.dtype == "float64":
-        return opened(node.inputs[0])
-    if isinstance(node.op, MakeVector | Join):
-        return opened(*(parent for parent in node.inputs if not is_join_axis(node, parent)))
+    name = scalar_name(node) or ("" if isinstance(node.op, Blockwise) else kind(node.op))
+    if name in _KEEPS_TOTAL and all(
+        v not in varying for v in node.inputs if v not in operands(node)
+    ):
+        return opened(*operands(node))
     if name == "Neg":
-        return [-part.astype(term.dtype) for part in opened(*node.inputs)]
-    if name == "Add" and _single(term):
-        return opened(*node.inputs)
-    if name == "Sub" and _single(term):
-        negated = [-part.astype(term.dtype) for part in opened(node.inputs[1])]
-        return opened(node.inputs[0]) + negated
+        return [-part for part in opened(*node.inputs)]
+    if name in ("Add", "Sub") and _single(term):
+        others = opened(*node.inputs[1:])
+        return opened(node.inputs[0]) + (others if name == "Add" else [-part for part in others])
     if name in ("Mul", "TrueDiv"):
-        moving = [parent for parent in node.inputs if parent in varying and not _is_count(parent)]
-        scales = [parent for parent in node.inputs if parent not in moving]
+        moving = [parent for parent in node.inputs if parent in varying]
+        scales = [parent for parent in node.inputs if parent not in varying]
         linear = len(moving) == 1 and (name == "Mul" or moving[0] is node.inputs[0])
         if linear and all(map(_single, scales)):
             scales = [scale.squeeze() for scale in scales]
-            return [node.op(part.astype(term.dtype), *scales) for part in opened(*moving)]
-    if isinstance(node.op, Dot) and _single(term):
+            return [node.op(part, *scales) for part in opened(*moving)]
+    if kind(node.op) == "Dot" and _single(term):
         return [node.inputs[0].ravel() * node.inputs[1].ravel()]
     return [term]
-
-
-def is_join_axis(node: Apply, parent: Variable) -> bool:
-    """Say whether an input of a concatenation is its axis, as in PyTensor 2."""
-    return isinstance(node.op, Join) and parent.ndim == 0
 
 
 def _single(variable: Variable) -> bool:
     return all(variable.type.broadcastable)
 
 
-def _is_count(variable: Variable) -> bool:
-    """Say whether a variable comes from shapes and data alone, like the divisor of a mean."""
-    return Fixed({}).knows(variable)
-
-
-def divide(
-    logps: Mapping[str, Variable], zeta: Variable
-) -> tuple[list[tuple[str, Variable]], list[Variable]]:
-    """Return the named terms that depend on ``zeta``, and all the others."""
-    varying = dependents(logps.values(), [zeta])
-    parts = [(name, part) for name, logp in logps.items() for part in summands(logp, varying)]
+def divide(logps: Terms, zeta: Variable) -> tuple[Terms, list[Variable]]:
+    """Return the terms that depend on ``zeta``, opened into summands, and all the others."""
+    varying = dependents([logp for _, logp in logps], [zeta])
+    parts = [(name, part) for name, logp in logps for part in _summands(logp, varying)]
     varying = dependents([part for _, part in parts], [zeta])
     return (
         [(name, part) for name, part in parts if part in varying],
