@@ -121,7 +121,9 @@ def _from_matrix(grid: Grid, matrix: Any, rows: Any) -> tuple[sparse.csr_array, 
         if rows is not None:
             raise ValueError("The index of matrix already labels the areas. Leave groups out.")
         areas = pd.Index(list(matrix.index), name=matrix.index.name, tupleize_cols=False)
-        shares = sparse.coo_array(matrix.to_numpy(dtype=float))
+        thin = all(isinstance(t, pd.SparseDtype) and t.fill_value == 0 for t in set(matrix.dtypes))
+        entries = matrix.sparse.to_coo() if thin else matrix.to_numpy(dtype=float)
+        shares = sparse.coo_array(entries, dtype=float)
         column = grid.per_cell(pd.Series(np.arange(matrix.shape[1]), matrix.columns), "matrix")
         cells = np.flatnonzero(pd.notna(column))
         cell = cells[np.argsort(column[cells].astype(int))]

@@ -93,6 +93,7 @@ def test_partial_overlaps():
     for result in (
         aggregate(ARRAY, ["y", "x"], matrix=matrix, weights=WEIGHTS),
         aggregate(ARRAY, matrix=labelled, weights=WEIGHTS),
+        aggregate(ARRAY, matrix=labelled.astype(pd.SparseDtype(float, 0)), weights=WEIGHTS),
     ):
         np.testing.assert_allclose(result.sel(area=["y", "x"]), truth)
 
