@@ -141,8 +141,8 @@ def _check_stats(method: str, rv: TensorVariable, results: _compat.Results) -> N
             )
     if method == "cut" and stat("unsettled")[:, -1].any():
         warnings.warn(
-            f"Inner chains of {stat('inner_steps')[:, -1].min():.0f} steps still remember the last "
-            "row, so this is not yet the cut posterior. Tune for longer, or reparameterise the "
-            "model so that it mixes with the exposures fixed.",
+            f"Inner chains of about {np.median(stat('inner_steps')):.0f} steps still remember "
+            "the last row, so this is not yet the cut posterior. Tune for longer, or "
+            "reparameterise the model so that it mixes with the exposures fixed.",
             stacklevel=2,
         )

@@ -16,11 +16,15 @@ from pymc_twostage.steps.rows import PartialStep
 
 SHORTEST_INNER_CHAIN = 8
 LONGEST_INNER_CHAIN = 256
+_LONGEST_BURN_IN = 1000
 
 # Memory at the midpoint of the inner chains that lengthens them in tuning, and that is reported
 # after it. The memory at their end is about the square of that.
 _LENGTHEN_ABOVE = 0.1
 _REPORT_ABOVE = 0.2
+
+# The acceptance rates of NUTS that show its step size to be too long, and needlessly short.
+_STUCK_BELOW, _TIMID_ABOVE = 0.2, 0.95
 
 
 class Memory:
@@ -38,6 +42,8 @@ class Memory:
     def add(self, start: np.ndarray, middle: np.ndarray, end: np.ndarray, climb: float) -> None:
         """Count one inner chain, whose log density rose by ``climb`` in its second half."""
         contrasts = np.append((start - end) ** 2 - (start - middle) ** 2, climb)
+        # The contrasts show a few chains that are far off, and their signs many that are a little.
+        contrasts = np.append(contrasts, np.sign(contrasts))
         self._count += 1
         self._sum += contrasts
         self._squares += contrasts**2
@@ -49,6 +55,26 @@ class Memory:
         scores = np.abs(self._sum) / np.sqrt(self._squares + 1e-300)
         chance = math.sqrt(2 * math.log(1000 * len(scores)))
         return bool(scores.max() > max(chance, size * math.sqrt(self._count)))
+
+
+class Brake:
+    """A factor on the step size of NUTS, for a row whose posterior is sharper than most."""
+
+    factor = 1.0
+
+    def __call__(self, step_size: float, rng: np.random.Generator) -> float:
+        """Return the step size to use."""
+        return self.factor * step_size
+
+    def adjust(self, stats: Sequence[Mapping[str, Any]]) -> bool:
+        """Halve or double the factor if the last step calls for it, and say whether it did."""
+        accepted = min(own.get("mean_tree_accept", 1.0) for own in stats)
+        before = self.factor
+        if not accepted >= _STUCK_BELOW:
+            self.factor /= 2
+        elif accepted > _TIMID_ABOVE:
+            self.factor = min(2 * self.factor, 1.0)
+        return self.factor != before
 
 
 class CutRowStep(PartialStep):
@@ -72,9 +98,10 @@ class CutRowStep(PartialStep):
 class CutStep(CompoundStep):
     """Update a whole model: draw the rows, then run an inner chain on every other variable.
 
-    The inner chain uses the steps that PyMC would assign. Tuning doubles its length until it
-    forgets where it started. Every chain draws its own rows, so R-hat and ESS mean what they
-    usually do.
+    The inner chain uses the steps that PyMC would assign. Its first half is a burn-in, which goes
+    on for as long as the row needs, and its second half is plain MCMC. Tuning doubles both until
+    the burn-in forgets where it started. Every chain draws its own rows, so R-hat and ESS mean
+    what they usually do.
 
     Parameters
     ----------
@@ -96,8 +123,11 @@ class CutStep(CompoundStep):
     ) -> None:
         self._rows = [CutRowStep([rv], model=model, compile_kwargs=compile_kwargs) for rv in vars]
         selected = assign_step_methods(model, self._rows)[1]
+        self._brake, step_kwargs = Brake(), dict(step_kwargs or {})
+        if pm.NUTS in selected:
+            step_kwargs["nuts"] = step_kwargs.get("nuts", {}) | {"step_rand": self._brake}
         steps = instantiate_steppers(
-            model, [], selected, step_kwargs=dict(step_kwargs or {}), compile_kwargs=compile_kwargs
+            model, [], selected, step_kwargs=step_kwargs, compile_kwargs=compile_kwargs
         )
         inner = flatten_steps(CompoundStep(steps if isinstance(steps, list) else [steps]))
         super().__init__([*self._rows, *inner])
@@ -106,7 +136,7 @@ class CutStep(CompoundStep):
         self._begin_chain()
 
     def _begin_chain(self) -> None:
-        self._length, self._memory = SHORTEST_INNER_CHAIN, Memory()
+        self._length, self._memory, self._gave_up = SHORTEST_INNER_CHAIN, Memory(), False
 
     def reset_tuning(self) -> None:
         """Forget the last chain."""
@@ -127,21 +157,40 @@ class CutStep(CompoundStep):
         first = self._rows[0]
         row = int(stats[0][stat_name(first.variable, "cut", "row")])
 
-        positions, heights = [self._position(point)], []
-        for _half in range(2):
-            for _ in range(self._length // 2):
-                point, inner_stats = self._inner.step(point)
-            positions.append(self._position(point))
-            heights.append(first.log_density(point, row))
-        self._memory.add(positions[0], positions[1], positions[2], heights[1] - heights[0])
+        start = self._position(point)
+        point, height, burnt = self._burn_in(point, row)
+        self._gave_up |= burnt == _LONGEST_BURN_IN and not self.tune
+        middle = self._position(point)
+        for _ in range(self._length // 2):
+            point, inner_stats = self._inner.step(point)
+        self._memory.add(
+            start, middle, self._position(point), first.log_density(point, row) - height
+        )
 
-        report = {"inner_steps": self._length, "unsettled": self._memory.exceeds(_REPORT_ABOVE)}
+        report = {
+            "inner_steps": burnt + self._length // 2,
+            "unsettled": self._gave_up or self._memory.exceeds(_REPORT_ABOVE),
+        }
         for method, own in zip(self._rows, stats, strict=True):
             own.update({stat_name(method.variable, "cut", k): float(v) for k, v in report.items()})
         room = self.tune and self._length < LONGEST_INNER_CHAIN
         if room and self._memory.exceeds(_LENGTHEN_ABOVE):
             self._length, self._memory = 2 * self._length, Memory()
         return point, stats + inner_stats
+
+    def _burn_in(self, point: Point, row: int) -> tuple[Point, float, int]:
+        """Step until the chain has been calm for a while; give its log density and the steps."""
+        log_density, self._brake.factor = self._rows[0].log_density, 1.0
+        best = log_density(point, row)
+        # In equilibrium, the log density of d parameters has a variance of about d / 2.
+        leap = 1 + 2 * math.sqrt(len(self._position(point)) / 2)
+        steps = calm = 0
+        while calm < self._length // 2 and steps < _LONGEST_BURN_IN:
+            point, stats = self._inner.step(point)
+            height = log_density(point, row)
+            calm = 0 if self._brake.adjust(stats) or height > best + leap else calm + 1
+            best, steps = max(best, height), steps + 1
+        return point, height, steps
 
     def _position(self, point: Point) -> np.ndarray:
         return np.concatenate([np.ravel(point[name]) for name in self._names], dtype=np.float64)
