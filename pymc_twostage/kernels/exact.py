@@ -206,5 +206,20 @@ class ExactSampler:
         if self._moments is not None and self._moments.count >= max(self._tuned // 5, 5):
             self.approximation.recentre(*self._moments.result(), state.values)
         self._moments = None
+        self._choose_rounds(state)
         white = self.approximation(state.values, state.log_scale).whiten(state.latent)
         self.proposals.learn(lambda position: self._carry(state, white, position)[1])
+
+    def _choose_rounds(self, state: State) -> None:
+        """Pay for another round only if it clearly raises the Gaussian's variational bound."""
+        positions = self.proposals.recent(6)
+        whites = np.random.default_rng(0).standard_normal((len(positions), len(state.latent)))
+        best, chosen = np.full(len(positions), -np.inf), 1
+        for rounds in range(1, self.approximation.most_rounds + 1):
+            self.approximation.rounds = rounds
+            pairs = zip(whites, positions, strict=True)
+            bound = np.array([self._carry(state, white, position)[1] for white, position in pairs])
+            if rounds > 1 and not (np.isfinite(bound).all() and np.mean(bound - best) > 0.5):
+                break
+            best, chosen = bound, rounds
+        self.approximation.rounds = chosen

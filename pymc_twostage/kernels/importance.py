@@ -166,10 +166,11 @@ class ResampleSampler:
         self._weights = DrawWeights(fit, terms)
         draws = fit.site_draws
         self._standard = ((draws - draws.mean(axis=0)) / draws.std(axis=0, ddof=1)).T.copy()
-        self._joint = _Correlation(fit, np.arange(len(fit.block)))
+        spread = np.sqrt(fit.density.dependence.variances(probes=6000))
+        self._joint = _Correlation(fit, np.arange(len(fit.block)), spread)
         # IIS keeps a block's sites together, so the proposal already has their correlations.
         shared = np.flatnonzero(np.bincount(fit.block) > 1)
-        self._within = [_Correlation(fit, np.flatnonzero(fit.block == b)) for b in shared]
+        self._within = [_Correlation(fit, np.flatnonzero(fit.block == b), spread) for b in shared]
         self._alone = np.flatnonzero(~np.isin(fit.block, shared))
 
     def step(
@@ -192,11 +193,11 @@ class ResampleSampler:
 class _Correlation:
     """The fitted correlations of some sites, as a Mahalanobis distance."""
 
-    def __init__(self, fit: Fit, sites: np.ndarray) -> None:
+    def __init__(self, fit: Fit, sites: np.ndarray, spread: np.ndarray) -> None:
         assert fit.density is not None
         dependence = fit.density.dependence
         self.sites = sites
-        spread = np.sqrt(dependence.variances[sites])
+        spread = spread[sites]
         self._directions = np.empty((0, len(sites)))
         if len(sites) < len(dependence.order):
             covariance = dependence.covariance(sites)

@@ -34,7 +34,7 @@ class Terms(Protocol):
         """Return the sum of the terms, and its gradient in the exposures."""
 
     def split(self) -> Any:
-        """Return the ``level`` at which the terms split, each term's ``owner``, and a ``reason``."""
+        """Return the ``level`` at which the terms split, and each term's ``owner``."""
 
 
 def term_groups(fit: Fit, level: str, owner: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -9,13 +9,17 @@ from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
+from scipy import linalg
 
 from pymc_twostage.kernels import triangular
 from pymc_twostage.kernels.likelihood import ScoreLikelihood, Values
-from pymc_twostage.kernels.prior import LatentPrior, combine, project
+from pymc_twostage.kernels.prior import LatentPrior, combine, project, square
 
 #: The outer points' distance from the centre in standard deviations: a Gauss-Hermite rule.
 _SPAN = math.sqrt(3)
+_MOST_REFINEMENTS = 10
+#: A correction to the mean with this squared length, in posterior sds, is the last one.
+_SMALL_CORRECTION = 2.0
 
 
 @dataclass(slots=True)
@@ -39,84 +43,153 @@ class LocalGaussian:
 class LocalApproximation:
     """Makes the Gaussian for any parameters, about a centre that tuning provides."""
 
+    most_rounds = 3
+
     def __init__(self, prior: LatentPrior, likelihood: ScoreLikelihood) -> None:
         self._prior, self._likelihood = prior, likelihood
+        #: Each round after the first moves the points to the mean that the last one found.
+        self.rounds = 1
 
     def recentre(self, centre: np.ndarray, spread: np.ndarray, values: Values) -> None:
         """Fix the points, from the latent vector's mean and the scores' standard deviations."""
-        prior = self._prior
-        scores, span = prior.evaluate(centre, 0.0)[0], _SPAN * spread
-        self._points = [self._likelihood.exposures(scores + side * span) for side in (-1, 0, 1)]
-        pull = centre.copy()
-        pull[prior.factors :] = prior.matrix.T @ (prior.matrix @ centre[prior.factors :])
-        self._fixed = (self._likelihood.group, span, centre, pull, *prior.root, prior.loadings)
+        self._span = _SPAN * spread
+        self._anchor = self._anchor_at(centre)
 
     def __call__(self, values: Values, log_scale: float) -> LocalGaussian:
         """Return the Gaussian for these parameters and this shared scale."""
-        at, (below, middle, above) = self._likelihood.at, self._points
+        gaussian = self._fit(values, log_scale, *self._anchor)
+        for _ in range(1, self.rounds):
+            gaussian = self._fit(values, log_scale, *self._anchor_at(gaussian.arrays[-1]))
+        return gaussian
+
+    def _anchor_at(self, centre: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+        """Return the three points' exposures, the centre and the prior's pull on it."""
+        prior, k = self._prior, self._prior.factors
+        scores = combine(centre[:k], prior.loadings, centre[k:])
+        points = [self._likelihood.exposures(scores + side * self._span) for side in (-1, 0, 1)]
+        white = triangular.multiply(*prior.root, centre[k:])
+        pull = np.concatenate((centre[:k], triangular.multiply_transposed(*prior.root, white)))
+        return points, centre, pull
+
+    def _fit(
+        self,
+        values: Values,
+        log_scale: float,
+        points: list[np.ndarray],
+        centre: np.ndarray,
+        pull: np.ndarray,
+    ) -> LocalGaussian:
+        prior, at, (below, middle, above) = self._prior, self._likelihood.at, points
         heights = at(below, values)[0], at(middle, values)[0], at(above, values)[0]
-        *arrays, log_det = _approximate(*heights, log_scale, *self._fixed)
-        return LocalGaussian((*self._prior.root[:2], *arrays), log_det)
+        slope, curvature = _parabolas(*heights, self._likelihood.group, self._span)
+        precision = math.exp(-log_scale)
+        if prior.dense is None:
+            root = triangular.add_diagonal(*prior.root, math.sqrt(precision), curvature)
+        else:
+            root = _dense_root(precision * prior.dense, curvature)
+        factor_root, give, mean, log_det = _finish(
+            root, slope, curvature, precision, centre, pull, *prior.root, prior.loadings
+        )
+        return LocalGaussian((*prior.root[:2], root, factor_root, give, mean), log_det)
+
+
+def _dense_root(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """Return the rows of the lower-triangular ``U`` with ``U.T @ U = matrix + diagonal``."""
+    np.fill_diagonal(matrix, (1 + 1e-12) * matrix.diagonal() + diagonal)
+    flipped = linalg.cholesky(matrix[::-1, ::-1], check_finite=False)
+    return flipped[::-1, ::-1][np.tri(len(matrix), dtype=bool)]
 
 
 @njit(cache=True, error_model="numpy")
-def _approximate(
-    below: np.ndarray,
-    middle: np.ndarray,
-    above: np.ndarray,
-    log_scale: float,
-    group: np.ndarray,
-    span: np.ndarray,
+def _parabolas(
+    below: np.ndarray, middle: np.ndarray, above: np.ndarray, group: np.ndarray, span: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    slope, curvature = np.zeros(len(group)), np.zeros(len(group))
+    for i, g in enumerate(group):
+        bend = (2 * middle[g] - below[g] - above[g]) / span[i] ** 2
+        if abs(bend) < 1e100:  # otherwise, as at minus infinity, the site falls back to its prior
+            slope[i], curvature[i] = (above[g] - below[g]) / (2 * span[i]), max(bend, 0.0)
+    return slope, curvature
+
+
+@njit(cache=True, error_model="numpy")
+def _finish(
+    root: np.ndarray,
+    slope: np.ndarray,
+    curvature: np.ndarray,
+    precision: float,
     centre: np.ndarray,
     pull: np.ndarray,
     starts: np.ndarray,
     columns: np.ndarray,
     entries: np.ndarray,
     loadings: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Return the factors' root, how the remainders give way to them, the mean and the log det."""
     factors, size = loadings.shape
-    precision = math.exp(-log_scale)
-    slope, curvature = np.zeros(size), np.zeros(size)
-    for i, g in enumerate(group):
-        bend = (2 * middle[g] - below[g] - above[g]) / span[i] ** 2
-        if math.isfinite(bend):  # otherwise the site falls back to its prior
-            slope[i], curvature[i] = (above[g] - below[g]) / (2 * span[i]), max(bend, 0.0)
-    root = triangular.add_diagonal(starts, columns, entries, math.sqrt(precision), curvature)
-
+    linked = len(entries) > size
     # Eliminate the remainders. What is left for the factors is written as a sum of squares, so
     # that it stays positive definite even when the sparse root is inexact.
     give = np.empty((factors, size))
-    linked = len(entries) > size
     roots = np.empty((factors, 2 * size if linked else size))
     for k in range(factors):
         if linked:
             half = triangular.solve_transposed(starts, columns, root, curvature * loadings[k])
-            give[k] = triangular.solve(starts, columns, root, half)
-            white = triangular.multiply(starts, columns, entries, give[k])
+            solved = triangular.solve(starts, columns, root, half)
+            white = triangular.multiply(starts, columns, entries, solved)
             for i in range(size):
-                roots[k, i] = math.sqrt(curvature[i]) * (loadings[k, i] - give[k, i])
+                give[k, i] = solved[i]
+                roots[k, i] = math.sqrt(curvature[i]) * (loadings[k, i] - solved[i])
                 roots[k, size + i] = math.sqrt(precision) * white[i]
         else:
             for i in range(size):
-                give[k, i] = loadings[k, i] * curvature[i] / root[i] ** 2
-                roots[k, i] = (
-                    loadings[k, i] * entries[i] * math.sqrt(precision * curvature[i]) / root[i]
-                )
+                share = loadings[k, i] / root[i]
+                give[k, i] = share * curvature[i] / root[i]
+                roots[k, i] = share * entries[i] * math.sqrt(precision * curvature[i])
     factor_root = triangular.cholesky_above(roots @ roots.T, precision)
+    parts = (starts, columns, root, factor_root, give)
 
-    force = slope - precision * pull[factors:]
-    factor_force = project(loadings, slope) - precision * pull[:factors] - project(give, force)
-    half = triangular.dense_solve(factor_root, factor_force, False)
-    factor_shift = triangular.dense_solve(factor_root, half, True)
-    half = triangular.solve_transposed(starts, columns, root, force)
-    shift = combine(-factor_shift, give, triangular.solve(starts, columns, root, half))
+    # An inexact root misplaces the mean when the parameters pull hard, so refine it by conjugate
+    # gradients. They always start from the centre: the result depends on the parameters alone.
+    residual = np.concatenate((project(loadings, slope), slope)) - precision * pull
+    mean, direction, last = centre.copy(), np.zeros(len(centre)), 1.0
+    for step in range(_MOST_REFINEMENTS):
+        white = _colour_transposed(residual, *parts)
+        error = square(white)
+        if not linked or error < _SMALL_CORRECTION or step == _MOST_REFINEMENTS - 1:
+            mean = _colour(white, *parts, mean)
+            break
+        direction = _colour(white, *parts, error / last * direction)
+        bent = curvature * combine(direction[:factors], loadings, direction[factors:])
+        white = triangular.multiply(starts, columns, entries, direction[factors:])
+        spring = triangular.multiply_transposed(starts, columns, entries, white)
+        image = np.concatenate(
+            (precision * direction[:factors] + project(loadings, bent), precision * spring + bent)
+        )
+        length, last = error / (direction * image).sum(), error
+        mean += length * direction
+        residual -= length * image
 
     log_det = 0.0
     for i in range(size):
         log_det += math.log(root[starts[i + 1] - 1])
     for k in range(factors):
         log_det += math.log(factor_root[k, k])
-    return root, factor_root, give, centre + np.concatenate((factor_shift, shift)), log_det
+    return factor_root, give, mean, log_det
+
+
+@njit(cache=True)
+def _colour_transposed(
+    force: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    root: np.ndarray,
+    factor_root: np.ndarray,
+    give: np.ndarray,
+) -> np.ndarray:
+    on_factors, on_remainders = force[: len(give)], force[len(give) :]
+    half = triangular.dense_solve(factor_root, on_factors - project(give, on_remainders), False)
+    return np.concatenate((half, triangular.solve_transposed(starts, columns, root, on_remainders)))
 
 
 @njit(cache=True)

@@ -9,9 +9,12 @@ import math
 
 import numpy as np
 from numba import njit
+from scipy import sparse
 
 from pymc_twostage.kernels import triangular
 from pymc_twostage.stage_one.dependence import Dependence
+
+_SMALL = 70
 
 
 class LatentPrior:
@@ -19,9 +22,15 @@ class LatentPrior:
 
     def __init__(self, dependence: Dependence) -> None:
         order = dependence.order
-        self.matrix = root = dependence.root[order][:, order]
-        root.sort_indices()
         self.size, self.factors = dependence.loadings.shape
+        root = dependence.root[order][:, order]
+        root.sort_indices()
+        #: The remainders' whole precision matrix, when the root is too full to treat as sparse.
+        self.dense = None
+        if self.size > _SMALL and root.nnz > self.size**2 / 4:
+            full, places = root.toarray(), np.tril_indices(self.size)
+            root, self.dense = sparse.csr_array((full[places], places)), full.T @ full
+        self.matrix = root
         self.nu = dependence.nu
         self.scaled = math.isfinite(self.nu)
         self.linked = root.nnz > self.size

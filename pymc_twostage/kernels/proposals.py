@@ -185,6 +185,11 @@ class JointProposals:
         """Remember a position visited in tuning."""
         self._history.append(position)
 
+    def recent(self, count: int) -> list[np.ndarray]:
+        """Return about ``count`` positions from the later half of the history."""
+        half = len(self._history) // 2
+        return self._history[half :: half // count + 1]
+
     def learn(self, log_density: Callable[[np.ndarray], float]) -> None:
         """Fit the proposals to the later part of the history."""
         recent = np.array(self._history[len(self._history) // 3 :])

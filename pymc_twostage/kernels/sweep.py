@@ -102,10 +102,7 @@ def _accept(
     accepted = 0
     for k, i in enumerate(sites):
         g, change, bold = group[i], proposal[i] - scores[i], uniforms[0, k] < _BOLD
-        if math.isfinite(heights[g]):
-            log_ratio = proposed[g] - heights[g]
-        else:
-            log_ratio = math.inf
+        log_ratio = proposed[g] - heights[g] if math.isfinite(heights[g]) else math.inf
         if linked or not bold:
             lean = 0.0
             for a in range(starts[i], starts[i + 1]):

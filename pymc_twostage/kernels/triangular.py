@@ -1,4 +1,7 @@
-"""Sparse lower-triangular matrices as ``(starts, columns, entries)``, rows sorted, diagonal last."""
+"""Lower-triangular algebra.
+
+A sparse matrix is ``(starts, columns, entries)`` by rows, each sorted so that its diagonal is last.
+"""
 
 import math
 
@@ -17,6 +20,18 @@ def multiply(
         for a in range(starts[i], starts[i + 1]):
             total += entries[a] * x[columns[a]]
         result[i] = total
+    return result
+
+
+@njit(cache=True, fastmath=True)
+def multiply_transposed(
+    starts: np.ndarray, columns: np.ndarray, entries: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    """Return ``M.T @ x``."""
+    result = np.zeros(len(x))
+    for i, value in enumerate(x):
+        for a in range(starts[i], starts[i + 1]):
+            result[columns[a]] += entries[a] * value
     return result
 
 

@@ -1,10 +1,11 @@
 """Correct a fitted dependence for its optimism, using draws that it has not seen."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse, special
 
 from pymc_twostage.stage_one.dependence import Dependence, radial_log_density
 
@@ -81,3 +82,37 @@ class HeldOut:
             options={"ftol": 1e-7, "eps": 1e-5},
         )
         return unpack(best.x)
+
+
+def match_spread(dependence: Dependence, scores: np.ndarray) -> Dependence:
+    """Bring the scores' variances back down to those of the draws, on average.
+
+    Calibration widens the fine detail, as it must, but also the broad patterns, which were
+    estimated well; too wide a stage one attenuates the effect. So this narrows the broad
+    patterns alone: the strong factors, and the sites that their neighbours explain least.
+    """
+    count, size = scores.shape
+    linked = dependence.root.nnz > size
+    if not linked and not dependence.loadings.size:
+        return dependence
+    target = np.maximum(scores.var(axis=0, ddof=1), 1e-12) * (1 + 1 / count)
+    if math.isfinite(nu := dependence.nu):
+        # The mean shared scale that this many draws would typically show.
+        target /= np.mean(nu / special.chdtri(nu, (np.arange(count) + 0.5) / count))
+    diagonal = dependence.root.diagonal()
+    shares = (dependence.loadings**2 / target[:, None]).mean(axis=0)
+    probes = int(np.clip(4e6 // size, 64, 1200))
+
+    def narrowed(amount: float) -> Dependence:
+        root = dependence.root + sparse.diags_array(linked * amount / (diagonal * target))
+        return replace(dependence, root=root, loadings=dependence.loadings / (1 + amount * shares))
+
+    @functools.cache
+    def excess(log_amount: float) -> float:
+        return math.log(np.mean(narrowed(math.exp(log_amount)).variances(probes) / target))
+
+    least, most = math.log(1e-3), math.log(20)
+    if excess(least) <= 0:
+        return dependence
+    best = most if excess(most) >= 0 else optimize.brentq(excess, least, most, xtol=0.03)
+    return narrowed(math.exp(best))

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numba import njit
 from scipy import linalg, sparse, special
 from scipy.sparse.linalg import spsolve_triangular
 
 #: The smallest conditional variance of a score, which keeps singular draws inside a density.
 VARIANCE_FLOOR = 1e-8
+_PROBE_BLOCK = 128
 
 
 @dataclass(frozen=True)
@@ -73,15 +75,11 @@ class Dependence:
             self.log_det / 2
         )
 
-    @cached_property
-    def _triangle(self) -> sparse.csr_array:
-        return self.root[self.order][:, self.order]
-
     def colour(self, white: np.ndarray) -> np.ndarray:
         """Solve ``root @ e = white`` for each column of ``white``."""
-        solved = np.empty_like(white)
-        solved[self.order] = spsolve_triangular(self._triangle, white[self.order], lower=True)
-        return solved
+        root = self.root
+        starts, columns = root.indptr.astype(np.int64), root.indices.astype(np.int64)
+        return _solve(starts, columns, root.data, self.order, np.array(white, order="C"))
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw rows of scores."""
@@ -95,24 +93,44 @@ class Dependence:
     def covariance(self, sites: np.ndarray) -> np.ndarray:
         """Return the covariance of a few sites' scores at ``w = 1``."""
         picks = (self.order[:, None] == sites).astype(float)
-        rows = spsolve_triangular(self._triangle.T, picks, lower=False)
+        rows = spsolve_triangular(self.root[self.order][:, self.order].T, picks, lower=False)
         return rows.T @ rows + self.loadings[sites] @ self.loadings[sites].T
 
-    @cached_property
-    def variances(self) -> np.ndarray:
-        """The variance of each score at ``w = 1``; past 5,000 linked sites, to about 3%."""
+    def variances(self, probes: int) -> np.ndarray:
+        """Return each score's variance at ``w = 1``: by simulation if sites outnumber probes."""
         size = len(self.order)
         total = (self.loadings**2).sum(axis=1)
         if self.root.nnz == size:
             return total + self.root.diagonal() ** -2
         rng = np.random.default_rng(0)
-        for start in range(0, size if size <= 5000 else 2000, 250):
-            if size <= 5000:
-                white = np.eye(size, 250, -start)
+        for start in range(0, min(size, probes), _PROBE_BLOCK):
+            if size <= probes:
+                white = np.eye(size, _PROBE_BLOCK, -start)
             else:
-                white = rng.standard_normal((size, 250)) / math.sqrt(2000)
-            total += (self.colour(white) ** 2).sum(axis=1)
+                width = min(_PROBE_BLOCK, probes - start)
+                white = (rng.integers(2, size=(size, width), dtype=np.int8) - 0.5) * (
+                    2 / probes**0.5
+                )
+            solved = self.colour(white)
+            total += np.einsum("ij,ij->i", solved, solved)
         return total
+
+
+@njit(cache=True, fastmath=True)
+def _solve(
+    starts: np.ndarray, columns: np.ndarray, entries: np.ndarray, order: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    for i in order:
+        row, own = x[i], 1.0
+        for a in range(starts[i], starts[i + 1]):
+            if columns[a] == i:
+                own = entries[a]
+            else:
+                other, weight = x[columns[a]], entries[a]
+                for k in range(len(row)):
+                    row[k] -= weight * other[k]
+        row /= own
+    return x
 
 
 def radial_constant(size: int, nu: float) -> float:

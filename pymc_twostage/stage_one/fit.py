@@ -12,10 +12,11 @@ from scipy.sparse.csgraph import connected_components
 from threadpoolctl import threadpool_limits
 
 from pymc_twostage.stage_one import sites
+from pymc_twostage.stage_one.density import Density
 from pymc_twostage.stage_one.draws import Draws
 from pymc_twostage.stage_one.options import Options
 from pymc_twostage.stage_one.progress import Progress
-from pymc_twostage.stage_one.selection import FEWEST_TO_SELECT, Density, Search
+from pymc_twostage.stage_one.selection import FEWEST_TO_SELECT, Search
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,19 +43,33 @@ class Fit:
             reason = f"{draws.name(found[0])} {found[1]}"
             return cls(draws, options, sites.find_sites(draws.flat, merge=False), None, reason)
         bare = cls(draws, options, sites.find_sites(draws.flat, merge=True), None)
-        varies = bare.site >= 0
-        own = options.take(bare.first_element)
-        np.maximum.at(own.lower, bare.site[varies], options.lower[varies])
-        np.minimum.at(own.upper, bare.site[varies], options.upper[varies])
-        smooth = sites.smooth_ties(
-            bare.site_draws, own.lower, own.upper, unround=options.marginals != "normal"
-        )
         bare._check_enough_draws()
+        return bare._with_density(None)
+
+    def refit(self, rows: np.ndarray) -> "Fit":
+        """Return the same recipes fitted to some of the rows, with no new search."""
+        fewer = replace(self, draws=replace(self.draws, values=self.draws.values[rows]))
+        return fewer if self.density is None else fewer._with_density(self.density)
+
+    def _with_density(self, chosen: Density | None) -> "Fit":
+        options, varies = self.options, self.site >= 0
+        own = options.take(self.first_element)
+        np.maximum.at(own.lower, self.site[varies], options.lower[varies])
+        np.minimum.at(own.upper, self.site[varies], options.upper[varies])
+        unround = options.marginals != "normal"
+        smooth = sites.smooth_ties(self.site_draws, own.lower, own.upper, unround=unround)
         # One thread: the choice must not depend on the machine's core count.
         with threadpool_limits(1):
             progress = Progress("Fitting the stage-one density")
             search = Search(smooth, own.lower, own.upper, own.locations, progress)
-            return replace(bare, density=search.run(own.marginals, own.dependence))
+            if chosen is None:
+                return replace(self, density=search.run(own.marginals, own.dependence))
+            return replace(self, density=search.repeat(chosen, own.dependence))
+
+    @property
+    def from_summary(self) -> bool:
+        """Whether the draws are stand-ins, made from a published mean and sd."""
+        return self.density is not None and self.density.shape is None
 
     def _check_enough_draws(self) -> None:
         count, size = len(np.unique(sites.first_copies(self.draws.flat))), len(self.first_element)

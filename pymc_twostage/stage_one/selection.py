@@ -6,13 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_twostage.stage_one import neighbours
-from pymc_twostage.stage_one.calibration import Calibration, HeldOut
+from pymc_twostage.stage_one.calibration import Calibration, HeldOut, match_spread
+from pymc_twostage.stage_one.density import Density
 from pymc_twostage.stage_one.dependence import Dependence
-from pymc_twostage.stage_one.marginals import Marginals
 from pymc_twostage.stage_one.shapes import Shape, fit_marginals
 from pymc_twostage.stage_one.sites import first_copies
-from pymc_twostage.stage_one.structures import MAX_FACTORS, MAX_NEIGHBOURS, Scores, Structure
+from pymc_twostage.stage_one.structures import (
+    MAX_FACTORS,
+    MAX_NEIGHBOURS,
+    Geography,
+    Scores,
+    Structure,
+)
+from pymc_twostage.stage_one.vecchia import WeightPrior
 
 #: With fewer distinct draws nothing can be held out, and the plainest recipes are used.
 FEWEST_TO_SELECT = 10
@@ -29,21 +35,6 @@ _FLEXIBLE = (
     Shape("own", 0.35),
 )
 _KERNELS = (Shape("kde", 1.0), Shape("kde", 0.5), Shape("kde", 0.25))
-
-
-@dataclass(frozen=True)
-class Density:
-    """The density fitted to the sites, and the names of what was chosen."""
-
-    marginals: Marginals
-    dependence: Dependence
-    description: str
-
-    def log_density(self, values: np.ndarray) -> np.ndarray:
-        """Return the log density of each row of site values."""
-        scores = self.marginals.inverse(values)
-        slopes = self.marginals.forward(scores)[1]
-        return self.dependence.log_density(scores) - np.log(slopes).sum(axis=-1)
 
 
 @dataclass(frozen=True)
@@ -92,9 +83,7 @@ class Search:
         self.draws, self.lower, self.upper, self.report = draws, lower, upper, report
         self.size = draws.shape[1]
         self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
-        self.nearby = None
-        if locations is not None:
-            self.nearby = neighbours.by_location(locations, MAX_NEIGHBOURS)
+        self.geography = None if locations is None else Geography(locations)
         # Copies of a row share a fold, or each would vouch for the other.
         distinct, rank = np.unique(first_copies(draws), return_inverse=True)
         self.distinct = len(distinct)
@@ -130,6 +119,25 @@ class Search:
             best = self._best_structure(best.shape, kind, scaled)
         return self._finish(best.shape, best)
 
+    def repeat(self, chosen: Density, dependence: str | np.ndarray) -> Density:
+        """Fit the recipes of an earlier choice, as far as these draws support them."""
+        assert chosen.shape is not None
+        if chosen.structure is None:
+            return self._finish(chosen.shape, dependence)
+        factors, count = self._most_supported()
+        structure = replace(
+            chosen.structure,
+            factors=min(chosen.structure.factors, factors),
+            neighbours=min(chosen.structure.neighbours, count),
+        )
+        scaled = math.isfinite(chosen.dependence.nu)
+        return self._finish(chosen.shape, self._score(chosen.shape, structure, scaled))
+
+    def _most_supported(self) -> tuple[int, int]:
+        """Return the most factors and the most neighbours that a training fold can bear."""
+        rows = self.distinct * (_FOLDS - 1) // _FOLDS
+        return min(int(0.8 * (rows - 2)), self.size - 1), min(rows // 3, self.size - 1)
+
     def _rank_shapes(self, marginals: str, plain: Shape) -> list[Shape]:
         """Return the shapes that each beat all plainer ones, unit by unit, the best first."""
         if marginals == "normal":
@@ -151,9 +159,9 @@ class Search:
         return ranked
 
     def _best_structure(self, shape: Shape, kind: str, scaled: bool) -> Trial:
-        rows = self.distinct * (_FOLDS - 1) // _FOLDS
-        factors = [k for k in _FACTORS if k <= min(0.8 * (rows - 2), self.size - 1)]
-        counts = sorted({min(m, self.size - 1, rows // 3) for m in _NEIGHBOURS} - {0})
+        most_factors, most_neighbours = self._most_supported()
+        factors = [k for k in _FACTORS if k <= most_factors]
+        counts = sorted({min(m, most_neighbours) for m in _NEIGHBOURS} - {0})
 
         def climb(structures: Iterable[Structure], best: Trial | None, patience: int) -> Trial:
             return self._climb((self._score(shape, s, scaled) for s in structures), best, patience)
@@ -165,7 +173,7 @@ class Search:
             best = climb(map(Structure, factors), best, 3)
             if kind == "factor":
                 return best
-        rules = (False,) if self.nearby is None else (True, False)
+        rules = (False,) if self.geography is None else (True, False)
         middle = max(m for m in counts if m <= 10)
         sparse = climb((Structure(0, middle, rule) for rule in rules), None, 2)
         if best is not None and best.structure.factors:
@@ -195,6 +203,7 @@ class Search:
             return
         self.report(f"{shape.describe()} marginals")
         self._shape, self._folds, log_slopes = shape, [], []
+        priors: dict[Structure, WeightPrior] = {}
         for unseen in self.unseen:
             training = self.draws[~unseen]
             # A site that varies only among the unseen rows has no spread to train on.
@@ -203,7 +212,8 @@ class Search:
             fitted = fit_marginals(training, self.lower, self.upper, shape)
             test = fitted.inverse(self.draws[unseen])
             log_slopes.append(np.log(fitted.forward(test)[1]).sum(axis=1))
-            self._folds.append((Scores(fitted.inverse(training), self.nearby), test))
+            scores = Scores(fitted.inverse(training), fitted.scale, self.geography, priors)
+            self._folds.append((scores, test))
         self._log_slopes = np.concatenate(log_slopes)
 
     def _score(self, shape: Shape, structure: Structure, scaled: bool) -> Trial:
@@ -222,9 +232,12 @@ class Search:
         self.report("fitting to all the draws")
         self._shape, self._folds = None, []
         marginals = fit_marginals(self.draws, self.lower, self.upper, shape)
+        structure = None
         if isinstance(choice, Trial):
-            fitted = Scores(marginals.inverse(self.draws), self.nearby).fit(choice.structure)
-            dependence, name = choice.calibration.apply(fitted), choice.structure.describe()
+            scores = Scores(marginals.inverse(self.draws), marginals.scale, self.geography, {})
+            structure, name = choice.structure, choice.structure.describe()
+            calibrated = choice.calibration.apply(scores.fit(structure))
+            dependence = match_spread(calibrated, scores.scores)
             if math.isfinite(dependence.nu):
                 name += f", with a shared scale (nu = {dependence.nu:.3g})"
         elif isinstance(choice, np.ndarray):
@@ -234,4 +247,5 @@ class Search:
             dependence, name = Dependence.full(correlation), "the sample correlations"
         else:
             dependence, name = Dependence.diagonal(np.ones(self.size)), "independent"
-        return Density(marginals, dependence, f"marginals: {shape.describe()}; dependence: {name}")
+        description = f"marginals: {shape.describe()}; dependence: {name}"
+        return Density(marginals, dependence, description, shape, structure)

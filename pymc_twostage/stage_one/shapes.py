@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, special
 
 from pymc_twostage.stage_one.marginals import Bounds, Marginals
-from pymc_twostage.stage_one.pooling import pool_variances
+from pymc_twostage.stage_one.pooling import pool_means, pool_variances
 
 #: Shapes are tabulated on normal scores between minus and plus this.
 REACH = 4.0
@@ -28,7 +28,7 @@ class Shape:
     #: Smoothing width: in normal scores, or for ``"kde"`` as a multiple of Silverman's rule.
     width: float = 0.0
     weight: float = 1.0
-    #: Shrink the sites' scales toward each other, as far as they differ only by noise.
+    #: Shrink the sites' means and scales toward each other, as far as they differ only by noise.
     pooled: bool = False
     #: Approach a bound as a logarithm does, not only in its last half standard deviation.
     logarithmic: bool = False
@@ -56,6 +56,7 @@ def fit_marginals(
     standard = (free - loc) / scale
     if shape.kind == "normal":
         if shape.pooled:
+            loc = pool_means(free)
             kurtosis = max(float(np.mean(np.square(standard**2))), 3.0)
             scale = np.sqrt(pool_variances(scale**2, 2 * (len(draws) - 1) / (kurtosis - 1)))
         return Marginals(loc, scale, np.empty((0, 3)), REACH, bounds)

@@ -14,7 +14,7 @@ def first_copies(rows: np.ndarray) -> np.ndarray:
 
 
 def find_sites(draws: np.ndarray, merge: bool) -> np.ndarray:
-    """Number the columns that vary, identical ones alike if ``merge``; constants get -1."""
+    """Return each column's site: -1 for a constant, and one for identical columns if ``merge``."""
     varies = np.ptp(draws, axis=0) > 0
     first = first_copies(draws.T) if merge else np.arange(draws.shape[1])
     site = np.full(draws.shape[1], -1)

@@ -1,7 +1,9 @@
 """The netCDF file of a fitted stage one. The format is described in docs/reference.md."""
 
+import json
 import os
 import uuid
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +11,14 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from pymc_twostage.stage_one.density import Density
 from pymc_twostage.stage_one.dependence import Dependence
 from pymc_twostage.stage_one.draws import Draws
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.marginals import Bounds, Marginals
 from pymc_twostage.stage_one.options import Options
-from pymc_twostage.stage_one.selection import Density
+from pymc_twostage.stage_one.shapes import Shape
+from pymc_twostage.stage_one.structures import Structure
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "pymc_twostage_format"
@@ -82,6 +86,9 @@ def _to_dataset(fit: Fit) -> xr.Dataset:
         return data.assign_attrs(discrete=fit.discrete)
     marginals, dependence = fit.density.marginals, fit.density.dependence
     data.attrs.update(description=fit.density.description, reach=marginals.reach, nu=dependence.nu)
+    for name, recipe in (("shape", fit.density.shape), ("structure", fit.density.structure)):
+        if recipe is not None:
+            data.attrs[name] = json.dumps(asdict(recipe))
     return data.assign(
         loc=("sites", marginals.loc),
         scale=("sites", marginals.scale),
@@ -130,5 +137,9 @@ def _from_dataset(data: xr.Dataset) -> Fit:
     entries = (arrays["root_values"], arrays["root_columns"], arrays["root_starts"])
     root = sparse.csr_array(entries, shape=(len(arrays["order"]),) * 2)
     dependence = Dependence(root, arrays["loadings"], arrays["order"], nu)
-    density = Density(marginals, dependence, data.attrs["description"])
+    shape, structure = (
+        kind(**json.loads(data.attrs[name])) if name in data.attrs else None
+        for name, kind in (("shape", Shape), ("structure", Structure))
+    )
+    density = Density(marginals, dependence, data.attrs["description"], shape, structure)
     return Fit(draws, options, arrays["site"], density)

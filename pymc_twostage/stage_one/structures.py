@@ -33,12 +33,37 @@ class Structure:
         return " plus ".join(parts) or "independent"
 
 
-class Scores:
-    """One set of training scores, with the work that different recipes can share."""
+class Geography:
+    """The sites' order and nearest neighbours by location, which no draw affects."""
 
-    def __init__(self, scores: np.ndarray, nearby: tuple[np.ndarray, np.ndarray] | None) -> None:
+    def __init__(self, locations: np.ndarray) -> None:
+        self.order, self.nearest = neighbours.by_location(locations, MAX_NEIGHBOURS)
+        self._locations = locations
+        self._hints: dict[int, np.ndarray] = {}
+
+    def hints(self, count: int) -> np.ndarray:
+        """Return the kriging weights of the ``count`` nearest."""
+        if count not in self._hints:
+            self._hints[count] = vecchia.kriging_weights(self._locations, self.nearest[:, :count])
+        return self._hints[count]
+
+
+class Scores:
+    """One set of training scores, with the work that different recipes can share.
+
+    ``scale`` is the size of each site's unit of score. Folds pass the same ``priors``: a few
+    pooled numbers are not worth learning again.
+    """
+
+    def __init__(
+        self,
+        scores: np.ndarray,
+        scale: np.ndarray,
+        geography: Geography | None,
+        priors: dict[Structure, vecchia.WeightPrior],
+    ) -> None:
         self.scores = scores
-        self.nearby = nearby
+        self._scale, self._geography, self._priors = scale, geography, priors
         self._correlated: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     @cached_property
@@ -71,15 +96,23 @@ class Scores:
             variances = np.maximum((remainder**2).sum(axis=0) / df, VARIANCE_FLOOR)
             loadings, variances = _denoise(loadings, variances, rows)
             return Dependence.diagonal(pool_variances(variances, df), loadings)
-        if structure.by_location and self.nearby is not None:
-            order, closest = self.nearby
+        count = structure.neighbours
+        if structure.by_location and (geography := self._geography):
+            order, closest, hints = geography.order, geography.nearest, geography.hints(count)
         else:
             if structure.factors not in self._correlated:
                 found = neighbours.by_correlation(remainder, MAX_NEIGHBOURS)
                 self._correlated[structure.factors] = found
-            order, closest = self._correlated[structure.factors]
-        root = vecchia.fit_root(remainder, closest[:, : structure.neighbours].copy(), df)
-        return Dependence(root, loadings, order)
+            (order, closest), hints = (
+                self._correlated[structure.factors],
+                np.empty((size, count, 0)),
+            )
+        regressions = vecchia.Regressions(
+            remainder, df, closest[:, :count].copy(), hints, self._scale
+        )
+        if structure not in self._priors:
+            self._priors[structure] = regressions.learn_prior()
+        return Dependence(regressions.root(self._priors[structure]), loadings, order)
 
 
 def _denoise(

@@ -8,12 +8,12 @@ import pandas as pd
 import xarray as xr
 from scipy import special, stats
 
+from pymc_twostage.stage_one.density import Density
 from pymc_twostage.stage_one.dependence import Dependence
 from pymc_twostage.stage_one.draws import FEWEST_DRAWS, Draws
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.marginals import Bounds, Marginals
 from pymc_twostage.stage_one.options import Options
-from pymc_twostage.stage_one.selection import Density
 
 _REACH = 5.0
 

@@ -1,10 +1,11 @@
 """A sparse precision root from regressing each site on a few earlier neighbours.
 
 With about a hundred draws, least squares overfits ten neighbours. So the weights get a normal
-prior whose mean and variance depend on the neighbour's rank, and are learnt from all the sites.
+prior that is learnt from all the sites. Its variance depends on the neighbour's rank. Its mean
+depends on the rank too and, where there are locations, on the weights that kriging would give.
 """
 
-import math
+from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
@@ -12,56 +13,129 @@ from scipy import sparse
 
 from pymc_twostage.stage_one.dependence import VARIANCE_FLOOR
 
-_PRIOR_SITES = 400
-_PRIOR_ROUNDS = 8
+_PRIOR_SITES = 300
+_PRIOR_ROUNDS = 6
+#: Prior variance of a site's common multiplier of its weights. A posterior is less dependent near
+#: a monitor than far from one, and the draws measure that well.
+_GAIN_VARIANCE = 0.02
 
 
-def fit_root(scores: np.ndarray, neighbours: np.ndarray, df: float) -> sparse.csr_array:
-    """Return the root that whitens centred ``scores``, which have ``df`` degrees of freedom."""
-    size, count = neighbours.shape
-    columns = np.ascontiguousarray(scores.T)
-    spread = np.sqrt(np.maximum((columns**2).sum(axis=1) / df, VARIANCE_FLOOR))
-    columns = columns / spread[:, None]
-    prior_mean, prior_variance = _learn_prior(columns, neighbours, df)
+@dataclass(frozen=True)
+class WeightPrior:
+    """For each rank, the prior mean as an intercept and a multiple of each hint, and a variance."""
 
-    weights, variances = np.empty((size, count)), np.ones(size)
-    for sites in np.array_split(np.arange(size), -(-size // 2000)):
-        grams, variance = _grams(columns, neighbours, sites), np.full(len(sites), 1e-3)
-        for _ in range(3):
-            fit, _, variance = _regress(grams, prior_mean, prior_variance, variance, df)
-        weights[sites], variances[sites] = fit, variance
-
-    present = np.column_stack([np.ones(size, bool), neighbours >= 0])
-    members = np.column_stack([np.arange(size), neighbours])
-    entries = np.column_stack([np.ones(size), -weights]) / spread[members]
-    entries /= np.sqrt(variances)[:, None]
-    rows = np.nonzero(present)[0]
-    return sparse.csr_array((entries[present], (rows, members[present])), shape=(size, size))
+    coefficients: np.ndarray
+    variances: np.ndarray
 
 
-def _learn_prior(
-    columns: np.ndarray, neighbours: np.ndarray, df: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fit the weights' prior by expectation-maximisation on a sample of the sites."""
+def kriging_weights(locations: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """Return the neighbours' weights under a rough and a smooth stationary covariance."""
+    reach = max(float(np.linalg.norm(locations.std(axis=0))), 1e-150) / 2
     count = neighbours.shape[1]
-    sites = np.flatnonzero(neighbours[:, -1] >= 0)
-    if len(sites) < 20:
-        return np.zeros(count), np.ones(count)
-    grams = _grams(columns, neighbours, sites[:: -(-len(sites) // _PRIOR_SITES)].copy())
-    prior_mean, prior_variance = np.zeros(count), 0.1 / np.arange(1, count + 1)
-    variances = np.full(len(grams), 1e-3)
-    for _ in range(_PRIOR_ROUNDS):
-        weights, doubt, variances = _regress(grams, prior_mean, prior_variance, variances, df)
-        prior_mean = weights.mean(axis=0)
-        # MacKay's form of the update, which converges in far fewer rounds.
-        learnt = np.maximum(1 - doubt.mean(axis=0) / prior_variance, 1e-6)
-        prior_variance = np.maximum(weights.var(axis=0) / learnt, 1e-5)
-    return prior_mean, prior_variance
+    weights = np.empty((*neighbours.shape, 2))
+    for sites in _blocks(len(neighbours)):
+        members = np.column_stack([neighbours[sites], sites])
+        points = locations[members] / reach
+        gaps = np.sqrt(sum((x[:, :, None] - x[:, None]) ** 2 for x in points.transpose(2, 0, 1)))
+        rough = np.exp(-gaps) * ((members[:, :, None] >= 0) & (members[:, None] >= 0))
+        for k, covariance in enumerate((rough, rough * (1 + gaps))):
+            among = covariance[:, :count, :count] + 1e-6 * np.eye(count)
+            weights[sites, :, k] = np.linalg.solve(among, covariance[:, :count, count:])[..., 0]
+    return weights
+
+
+class Regressions:
+    """The regressions of centred ``scores``, which have ``df`` degrees of freedom.
+
+    ``hints`` has shape ``(sites, neighbours, any)``: guesses at the weights, if there are any, for
+    scores that were multiplied by ``scale``.
+    """
+
+    def __init__(
+        self,
+        scores: np.ndarray,
+        df: float,
+        neighbours: np.ndarray,
+        hints: np.ndarray,
+        scale: np.ndarray,
+    ) -> None:
+        self._df, self._neighbours, self._hints = df, neighbours, hints
+        self._spread = np.sqrt(np.maximum((scores**2).sum(axis=0) / df, VARIANCE_FLOOR))
+        self._columns = np.ascontiguousarray((scores / self._spread).T)
+        self._scale = scale * self._spread
+
+    def _features(self, sites: np.ndarray) -> np.ndarray:
+        neighbours, hints = self._neighbours[sites], self._hints[sites]
+        ratios = np.clip(self._scale[neighbours] / self._scale[sites, None], 0.3, 3.0)[..., None]
+        return np.concatenate([(neighbours >= 0)[..., None], hints, hints * ratios], axis=-1)
+
+    def learn_prior(self) -> WeightPrior:
+        """Fit the weights' prior by its marginal likelihood, on a sample of the sites."""
+        count = self._neighbours.shape[1]
+        sites = np.flatnonzero(self._neighbours[:, -1] >= 0)
+        coefficients = np.zeros((count, 1 + 2 * self._hints.shape[-1]))
+        if len(sites) < 40:
+            return WeightPrior(coefficients, np.ones(count))
+        sites = sites[:: -(-len(sites) // _PRIOR_SITES)].copy()
+        grams, features = _grams(self._columns, self._neighbours, sites), self._features(sites)
+        by_rank = np.linalg.pinv(features.transpose(1, 0, 2), rcond=1e-3)
+        prior, noise = WeightPrior(coefficients, 0.3 / np.arange(1, count + 1)), None
+        for _ in range(_PRIOR_ROUNDS):
+            mean, precision = _moments(prior, features)
+            weights, covariance, noise = self._regress(grams, mean, precision, noise)
+            coefficients = np.einsum("rfs,sr->rf", by_rank, weights)
+            # MacKay's form of the update, which converges in far fewer rounds than EM.
+            mean = (features * coefficients).sum(axis=-1)
+            pulls = (precision @ (weights - mean)[..., None])[..., 0]
+            learnt = (precision - precision @ covariance @ precision).mean(axis=0).diagonal()
+            ratio = (pulls**2).mean(axis=0) / np.maximum(learnt, 1e-12)
+            prior = WeightPrior(coefficients, np.maximum(prior.variances * ratio, 1e-5))
+        return prior
+
+    def root(self, prior: WeightPrior) -> sparse.csr_array:
+        """Return the matrix that whitens the scores."""
+        neighbours, size = self._neighbours, len(self._neighbours)
+        weights, variances = np.empty(neighbours.shape), np.empty(size)
+        for sites in _blocks(size):
+            grams = _grams(self._columns, neighbours, sites)
+            moments = _moments(prior, self._features(sites))
+            noise = self._regress(grams, *moments, None)[2]
+            weights[sites], _, variances[sites] = self._regress(grams, *moments, noise)
+        present = np.column_stack([np.ones(size, bool), neighbours >= 0])
+        members = np.column_stack([np.arange(size), neighbours])
+        entries = np.column_stack([np.ones(size), -weights]) / self._spread[members]
+        entries /= np.sqrt(variances)[:, None]
+        rows = np.nonzero(present)[0]
+        return sparse.csr_array((entries[present], (rows, members[present])), shape=(size, size))
+
+    def _regress(
+        self, grams: np.ndarray, mean: np.ndarray, precision: np.ndarray, noise: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the weights' posterior means and covariances, and new residual variances."""
+        among, with_site = grams[:, :-1, :-1], grams[:, :-1, -1:]
+        ridge = VARIANCE_FLOOR if noise is None else noise[:, None, None]
+        inverse = np.linalg.inv(among + ridge * precision)
+        weights = inverse @ (with_site + ridge * precision @ mean[..., None])
+        squares = grams[:, -1, -1] + (weights * (among @ weights - 2 * with_site)).sum(axis=(1, 2))
+        left = np.maximum(self._df - np.einsum("sij,sij->s", inverse, among), 1.0)
+        return weights[..., 0], ridge * inverse, np.maximum(squares / left, VARIANCE_FLOOR)
+
+
+def _moments(prior: WeightPrior, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each site's prior mean and precision matrix."""
+    mean = (features * prior.coefficients).sum(axis=-1)
+    lean = mean / prior.variances
+    lean /= np.sqrt(1 / _GAIN_VARIANCE + (lean * mean).sum(axis=1, keepdims=True))
+    return mean, np.diag(1 / prior.variances) - lean[:, :, None] * lean[:, None]
+
+
+def _blocks(size: int) -> list[np.ndarray]:
+    return np.array_split(np.arange(size), -(-size // 500))
 
 
 @njit(cache=True, fastmath=True)
 def _grams(columns: np.ndarray, neighbours: np.ndarray, sites: np.ndarray) -> np.ndarray:
-    """Return the lower triangle of each site's cross-products: neighbours first, then itself."""
+    """Return each site's cross-products: its neighbours first, then itself."""
     count = neighbours.shape[1]
     grams = np.zeros((len(sites), count + 1, count + 1))
     for k, site in enumerate(sites):
@@ -70,52 +144,8 @@ def _grams(columns: np.ndarray, neighbours: np.ndarray, sites: np.ndarray) -> np
             for b in range(a + 1):
                 second = site if b == count else neighbours[site, b]
                 if first >= 0 and second >= 0:
-                    total = 0.0
-                    for s in range(columns.shape[1]):
-                        total += columns[first, s] * columns[second, s]
-                    grams[k, a, b] = total
+                    total, x, y = 0.0, columns[first], columns[second]
+                    for s in range(len(x)):
+                        total += x[s] * y[s]
+                    grams[k, a, b] = grams[k, b, a] = total
     return grams
-
-
-@njit(cache=True, fastmath=True, error_model="numpy")
-def _regress(
-    grams: np.ndarray,
-    prior_mean: np.ndarray,
-    prior_variance: np.ndarray,
-    variances: np.ndarray,
-    df: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the weights' posterior means and variances, and updated residual variances."""
-    size, count = len(grams), len(prior_mean)
-    weights, doubt, updated = np.zeros((size, count)), np.zeros((size, count)), np.empty(size)
-    lower, column, half = np.zeros((count, count)), np.zeros(count), np.zeros(count)
-    for k in range(size):
-        gram, noise = grams[k], variances[k]
-        for a in range(count):
-            ridge = noise / prior_variance[a]
-            for b in range(a + 1):
-                total = gram[a, b]
-                for c in range(b):
-                    total -= lower[a, c] * lower[b, c]
-                lower[a, b] = total / lower[b, b] if b < a else math.sqrt(max(total, 0.0) + ridge)
-            total = gram[count, a] + ridge * prior_mean[a]
-            for c in range(a):
-                total -= lower[a, c] * half[c]
-            half[a] = total / lower[a, a]
-        fitted_df = 0.0
-        for a in range(count):
-            for b in range(a, count):  # column a of the factor's inverse
-                total = 1.0 if b == a else 0.0
-                for c in range(a, b):
-                    total -= lower[b, c] * column[c]
-                column[b] = total / lower[b, b]
-                weights[k, a] += column[b] * half[b]
-                doubt[k, a] += noise * column[b] ** 2
-            fitted_df += 1 - doubt[k, a] / prior_variance[a]
-        squares = gram[count, count]
-        for a in range(count):
-            squares += weights[k, a] * (weights[k, a] * gram[a, a] - 2 * gram[count, a])
-            for b in range(a):
-                squares += 2 * weights[k, a] * weights[k, b] * gram[a, b]
-        updated[k] = max(squares / max(df - fitted_df, 1.0), VARIANCE_FLOOR)
-    return weights, doubt, updated

@@ -14,6 +14,7 @@ from pymc_twostage.kernels.exact import ExactSampler
 from pymc_twostage.kernels.importance import ResampleSampler
 from pymc_twostage.kernels.likelihood import Values
 from pymc_twostage.kernels.proposals import FIRST_WINDOW
+from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.steps.base import Point, StageOneStep, Variables, check_count
 from pymc_twostage.variable import StageOneRV
 from pymc_twostage.variable.symbolic import no_density_message
@@ -94,15 +95,8 @@ class AISStep(StageOneStep):
             self._declare_stats("ais_resample", ResampleSampler.stats)
 
     def _check_draws(self) -> None:
-        if self.fit.density is not None:
-            return
-        message = no_density_message(self.fit)
-        if self.fit.looks_dependent:
-            message += (
-                " These draws are dependent between units, which IISStep ignores, so choose it "
-                f"knowingly: pm.sample(step=[IISStep([{self.variable}])])."
-            )
-        raise ValueError(message)
+        if self.fit.density is None:
+            raise ValueError(_refusal(self.fit, self.variable))
 
     def _new_sampler(self, values: Values) -> ExactSampler | ResampleSampler:
         self._iteration, self._settling = 0, False
@@ -162,10 +156,24 @@ class AISStep(StageOneStep):
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
-        """Claim draws that have a density, and also those that only a refusal can serve."""
+        """Claim draws that have a density, and refuse discrete ones that IISStep will not claim."""
         op = var.owner.op
         if not isinstance(op, StageOneRV):
             return Competence.INCOMPATIBLE
-        if op.stage_one.density is None:
-            return Competence.PREFERRED
-        return Competence.IDEAL if op.auto_step else Competence.INCOMPATIBLE
+        fit = op.stage_one
+        if fit.density is not None:
+            return Competence.IDEAL if op.auto_step else Competence.INCOMPATIBLE
+        # No other step can take these draws rightly, and PyMC would pick one all the same.
+        if fit.looks_dependent or not op.auto_step:
+            raise ValueError(_refusal(fit, var.name))
+        return Competence.INCOMPATIBLE
+
+
+def _refusal(fit: Fit, name: str) -> str:
+    message = no_density_message(fit)
+    if fit.looks_dependent:
+        message += (
+            " These draws are dependent between units, which IISStep ignores, so choose it "
+            f"knowingly: pm.sample(step=[IISStep([{name}])])."
+        )
+    return message

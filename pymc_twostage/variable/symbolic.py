@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile.ops import ViewOp
+from pytensor.compile.builders import OpFromGraph
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage.stage_one.dependence import Dependence, radial_constant
@@ -120,18 +120,19 @@ class SymbolicDependence:
         return self.constant - (self.nu + self.size) / 2 * pt.log1p(distance / self.nu)
 
 
-class NoGradient(ViewOp):
-    """An identity whose gradient raises, to turn gradient samplers away with a reason."""
+class WithoutGradient(OpFromGraph):
+    """A graph whose gradient raises, to turn gradient samplers away with a reason."""
 
-    __props__ = ("message",)
+    reason: str
 
-    def __init__(self, message: str) -> None:
-        self.message = message
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        """Claim that the output depends on the input, so that its gradient is asked for."""
+        return [[True]]
 
     def _refuse(self, *_: Any) -> None:
-        raise NotImplementedError(self.message)
+        raise NotImplementedError(self.reason)
 
-    grad = L_op = pullback = _refuse
+    L_op = pullback = _refuse
 
 
 def no_density_message(fit: Fit) -> str:
@@ -150,15 +151,16 @@ def empirical_log_mass(fit: Fit, elements: TensorVariable) -> TensorVariable:
     keys, counts = np.unique(
         codes.reshape(draws.shape) * size + np.arange(size), return_counts=True
     )
-    elements = NoGradient(no_density_message(fit))(elements)
+    inner = elements.type()
 
     def look_up(known: np.ndarray, wanted: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-        held = table(known)
+        held = pt.constant(known)
         place = pt.minimum(pt.searchsorted(held, wanted), len(known) - 1)
         return place, pt.eq(held[place], wanted)
 
-    code, is_level = look_up(levels, elements)
+    code, is_level = look_up(levels, inner)
     entry, is_own = look_up(keys, code * size + np.arange(size))
-    log_mass = table(np.log(counts / len(draws)))[entry]
-    # The zero multiple keeps the graph differentiable in form, so that the refusal is reached.
-    return pt.switch(is_level & is_own, log_mass + 0 * elements, -np.inf).sum(axis=-1)
+    log_mass = pt.constant(np.log(counts / len(draws)))[entry]
+    op = WithoutGradient([inner], [pt.switch(is_level & is_own, log_mass, -np.inf).sum(axis=-1)])
+    op.reason = no_density_message(fit)
+    return op(elements)

@@ -1,0 +1,29 @@
+"""The density fitted to the sites."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_twostage.stage_one.dependence import Dependence
+from pymc_twostage.stage_one.marginals import Marginals
+from pymc_twostage.stage_one.shapes import Shape
+from pymc_twostage.stage_one.structures import Structure
+
+
+@dataclass(frozen=True)
+class Density:
+    """Increasing maps applied to dependent scores, and the recipes that gave them."""
+
+    marginals: Marginals
+    dependence: Dependence
+    description: str
+    #: None when the marginals were given, not estimated.
+    shape: Shape | None = None
+    #: None when the dependence was not chosen by held-out likelihood.
+    structure: Structure | None = None
+
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        """Return the log density of each row of site values."""
+        scores = self.marginals.inverse(values)
+        slopes = self.marginals.forward(scores)[1]
+        return self.dependence.log_density(scores) - np.log(slopes).sum(axis=-1)
