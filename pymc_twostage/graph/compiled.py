@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.tensor.blockwise import Blockwise
 
-from pymc_twostage.graph.fixed import Fixed
+from pymc_twostage.graph.fixed import Fixed, NotFixedError
 from pymc_twostage.graph.walk import is_dense, kind, rebuild
 
 # Constants up to this size stay in the graph, where rewrites can use them.
@@ -123,7 +123,13 @@ def _data_frontier(
     live = computed_from(inputs, outputs)
 
     def is_data(variable: Variable) -> bool:
-        return variable not in live and is_dense(variable)
+        if variable in live or not is_dense(variable):
+            return False
+        try:
+            fixed.value(variable)
+        except NotFixedError:  # An operation with no Python implementation.
+            return False
+        return True
 
     def parents(variable: Variable) -> list[Variable]:
         return variable.owner.inputs if variable.owner and not is_data(variable) else []

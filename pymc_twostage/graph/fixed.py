@@ -12,7 +12,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_twostage.graph.walk import inline, scalar_name, value_inputs
+from pymc_twostage.graph.walk import inline, kind, scalar_name, value_inputs
 
 
 class NotFixedError(Exception):
@@ -98,7 +98,7 @@ class Fixed:
         node = variable.owner
         if node is None:
             return self.value(variable).shape
-        if isinstance(node.op, Elemwise):
+        if isinstance(node.op, Elemwise) or kind(node.op) == "TensorFromXTensor":
             return np.broadcast_shapes(*map(self.shape, node.inputs))
         if inner := inline(node, node.inputs):
             return self.shape(inner[variable.index])

@@ -7,11 +7,21 @@ import pymc as pm
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import CheckParameterValue, replace_rvs_by_values
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 
-from pymc_twostage.graph.walk import JOIN, dependents, inline, kind, operands, rebuild, scalar_name
+from pymc_twostage.graph.walk import (
+    JOIN,
+    copy,
+    dependents,
+    inline,
+    kind,
+    operands,
+    rebuild,
+    scalar_name,
+)
 
 #: Arrays of log densities, each with the name of the model variable that it belongs to.
 Terms: TypeAlias = list[tuple[str, Variable]]
@@ -45,11 +55,20 @@ def log_densities(model: pm.Model, rv: Variable, value: Variable) -> Terms:
     """
     others = [other for other in model.basic_RVs if other is not rv and not is_stage_one(other)]
     logps = transformed_conditional_logp(others, **_mappings(model, {rv: value})) if others else []
-    logps = rebuild(logps + with_values(model, model.potentials, {rv: value}), rule=_expose_checks)
+    logps = _without_dims(logps + with_values(model, model.potentials, {rv: value}))
+    logps = rebuild(rebuild(logps, rule=_expose_checks), rule=_drop_idle_broadcast)
     named = [(v.name, logp) for v, logp in zip(others + model.potentials, logps, strict=True)]
     for name, logp in named:
         refuse_random(name, logp)
     return named
+
+
+def _without_dims(graphs: list[Variable]) -> list[Variable]:
+    """Turn the labelled operations of ``pymc.dims`` into ordinary ones."""
+    if not any(hasattr(variable.type, "dims") for variable in ancestors(graphs)):
+        return graphs
+    plain = [graph.values if hasattr(graph.type, "dims") else graph for graph in graphs]
+    return rewrite_graph(rebuild(plain, rule=copy), include=("lower_xtensor",))
 
 
 def _expose_checks(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
@@ -58,6 +77,15 @@ def _expose_checks(node: Apply, inputs: list[Variable]) -> list[Variable] | None
     if inner and any(isinstance(n.op, CheckParameterValue) for n in toposort(inner, inputs)):
         return inner
     return None
+
+
+def _drop_idle_broadcast(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """Skip a broadcast of an array to its own shape, which costs a copy and vectorises badly."""
+    if kind(node.op) != "Alloc" or isinstance(node.op, Blockwise):
+        return None
+    return (
+        inputs[:1] if inputs[0].type.broadcastable == node.outputs[0].type.broadcastable else None
+    )
 
 
 def refuse_random(name: str, graph: Variable) -> None:

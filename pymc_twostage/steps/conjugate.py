@@ -112,7 +112,7 @@ class ConjugateStep(BlockedStep):
         regression.evaluate(point)
         if regression.effects is None:
             coefficients = self._draw_coefficients(regression.matrix)
-            residuals = coefficients @ regression.matrix
+            residuals = coefficients.dot(regression.matrix)
         else:
             coefficients, residuals = self._draw_with_effects(regression.effects, point)
         for slot, span in regression.columns:
@@ -128,7 +128,7 @@ class ConjugateStep(BlockedStep):
 
     def _draw_coefficients(self, matrix: np.ndarray) -> np.ndarray:
         """Draw ``b``, ending in a 1, from the density under which ``b @ matrix`` is N(0, I)."""
-        gram = matrix @ matrix.T
+        gram = matrix.dot(matrix.T)
         diagonal = gram.diagonal().tolist()
         if not math.isfinite(sum(diagonal)):
             raise pm.exceptions.SamplingError(
@@ -172,7 +172,7 @@ class ConjugateStep(BlockedStep):
         old = (math.exp(value) if scaled.logged else value) ** scaled.sign
         (alpha,), (beta,) = scaled.prior.tolist()
         gamma = max(self.rng.standard_gamma(alpha + len(residuals) / 2), _TINY)
-        new = (beta + old * float(residuals @ residuals) / 2) / gamma
+        new = (beta + old * float(residuals.dot(residuals)) / 2) / gamma
         value = scaled.sign * math.log(new) if scaled.logged else new**scaled.sign
         point[slot.name] = np.array(value, slot.dtype).reshape(slot.shape)
         return new / old

@@ -103,9 +103,9 @@ CONJUGATE = {
     "precision": lambda: outcome(line(), tau=W * pm.Gamma("v", 2, 3)),
     "weights": lambda: outcome(line(), pt.sqrt(variance() / W)),
     "no transform": lambda: outcome(1.0, pt.sqrt(variance(default_transform=None))),
-    "prior scale unknown": lambda: outcome(0, pm.InverseGamma("v", 2, pm.HalfNormal("other")) ** 0.5),
+    "hyperprior": lambda: outcome(0, pm.InverseGamma("v", 2, pm.HalfNormal("other")) ** 0.5),
     "variance by group": lambda: outcome(line(), pt.sqrt(variance(shape=3))[GROUP % 2]),
-    "MvNormal prior": lambda: outcome(X @ pm.MvNormal("b", W[:3], tau=pm.Gamma("v", 2, 3) * COV), 1),
+    "MvNormal prior": lambda: outcome(X @ pm.MvNormal("b", X[0], tau=pm.Gamma("v", 2, 3) * COV), 1),
     "einsum": lambda: outcome(pt.einsum("ik,k->i", X, normal("b", shape=3)), 1.0),
     "random walk": lambda: outcome(normal("u", shape=GROUPS).cumsum()[GROUP], 1.0),
     "no child": lambda: (normal("a"), variance()),
@@ -118,7 +118,7 @@ CONJUGATE = {
 
 
 def assert_normal_conditional(step, logp, point, names):
-    """The log density is quadratic, so a few values of it give away its mean and precision."""
+    """Compare the Gaussian that the step draws from with the model's logp at a few points."""
 
     def draw(normals):
         step.rng = Rigged(normals)

@@ -146,8 +146,7 @@ def test_a_table_that_refuses_made_up_values_still_splits():
 @pytest.mark.parametrize("total_size", [None, 25])
 def test_refuses_minibatches(total_size):
     with pm.Model() as model:
-        rows, observed = pm.Minibatch(ROWS, COUNTS, batch_size=5)
-        mean = pm.Normal("zeta", shape=N)[rows]
-        pm.Normal("y", mean, observed=observed, total_size=total_size)
+        observed = pm.Minibatch(1.0 * COUNTS, batch_size=5)
+        pm.Normal("y", pm.Normal("zeta"), observed=observed, total_size=total_size)
     with pytest.raises(ValueError, match="log density of 'y' is random"):
         uncompiled(model)

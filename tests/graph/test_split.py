@@ -64,6 +64,14 @@ def ragged(z, b):
     pm.Normal("y", b * z, z, observed=with_nan)
 
 
+def labelled(z, b):
+    import pymc.dims as dims  # Importing it warns that it is experimental.
+
+    pm.modelcontext(None).add_coord("unit", range(N))
+    z, y = (dims.as_xtensor(x, dims=("unit",)) for x in (z, Y))
+    dims.Normal("y", dims.Normal("c", dims="unit") * z, z, observed=y, dims="unit")
+
+
 def sparse(matrix, z):
     constant = pytensor.sparse.as_sparse_variable(scipy.sparse.csr_matrix(matrix))
     return pytensor.sparse.structured_dot(constant, z[:, None])[:, 0]
@@ -120,6 +128,7 @@ BY_ELEMENT = {
         "y", np.zeros(K), z[:, None, None] * (np.eye(K) + 0.5), observed=TABLE
     ),
     "missing": ragged,
+    "pymc.dims": labelled,
     "child": lambda z, b: normal(pm.LogNormal("c", b * z, z)),
     "bounded child": lambda z, b: normal(pm.Uniform("c", 0, z)),
     "summed": lambda z, b: pm.Potential("y", (W * row_logp(z, b)).sum()),

@@ -96,3 +96,40 @@ def test_nan_in_the_data_is_an_error():
         step = ts.ConjugateStep(slope, compile_kwargs=UNCOMPILED)
     with pytest.raises(pm.exceptions.SamplingError, match="NaN in the data"):
         step.step(model.initial_point())
+
+
+def test_with_ais_needs_no_nuts_and_matches_quadrature():
+    # The draws are standardised, so the fitted stage one is exactly N(X, 0.5 ** 2).
+    noise = np.random.default_rng(10).normal(size=(4000, N))
+    draws = X + 0.5 * stats.zscore(noise, ddof=1)
+    with pm.Model():
+        zeta = ts.StageOneDraws("zeta", draws, marginals="normal", dependence="independent")
+        slope, variance = pm.Normal("slope", 0, 2), pm.InverseGamma("variance", 3, 6)
+        pm.Normal("y", slope * zeta, pm.math.sqrt(variance), observed=Y)
+        steps = [ts.AISStep([zeta], joint_moves=0), ts.ConjugateStep([slope, variance])]
+        idata = pm.sample(4000, tune=200, chains=1, step=steps, random_seed=11, **QUIET)
+    assert "tree_depth" not in idata.sample_stats
+
+    b, v = np.meshgrid(np.linspace(-1, 6, 200), np.linspace(0.05, 40, 400))
+    sd = np.sqrt(v + 0.25 * b**2)[..., None]
+    weights = stats.norm.pdf(Y, b[..., None] * X, sd).prod(-1)
+    weights *= stats.norm.pdf(b, 0, 2) * stats.invgamma.pdf(v, 3, scale=6)
+    for name, grid in (("slope", b), ("variance", v)):
+        batches = idata.posterior[name].values.reshape(40, -1).mean(1)
+        assert abs(batches.mean() - np.average(grid, weights=weights)) < 4 * stats.sem(batches)
+
+
+@pytest.mark.slow
+def test_shares_a_ridge_prior_with_nuts():
+    with pm.Model():
+        scale = pm.Uniform("scale", 0, 10)
+        beta = pm.Normal("beta", 0, scale, shape=2)
+        pm.Normal("y", beta[0] + beta[1] * X, 1.5, observed=Y)
+        step = ts.ConjugateStep(beta)
+        idata = pm.sample(
+            4000, chains=1, step=step, random_seed=12, compute_convergence_checks=False
+        )
+    grid, gram = np.linspace(0.01, 10, 500), 1 + np.outer(X, X)
+    weights = [stats.multivariate_normal.pdf(Y, cov=s**2 * gram + 2.25 * np.eye(N)) for s in grid]
+    batches = idata.posterior["scale"].values.reshape(40, -1).mean(1)
+    assert abs(batches.mean() - np.average(grid, weights=weights)) < 4 * stats.sem(batches)
