@@ -1,0 +1,108 @@
+"""The paper's hybrid study: real outcomes and exposures, with a larger effect planted in them."""
+
+import hashlib
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pymc_twostage.compare.methods import DENSITY_PRIORS
+from pymc_twostage.compare.run import DEFAULT_METHODS
+from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.study.journal import Journal
+from pymc_twostage.study.metrics import interval_scores
+from pymc_twostage.study.regression import Regression
+from pymc_twostage.study.simulation import fit_density, generator
+
+
+@dataclass(frozen=True)
+class HybridJob:
+    """Everything that one fit's result depends on."""
+
+    effect: float
+    replicate: int
+    method: str
+    draws: int
+    tune: int
+    #: A digest of the data and of the posterior draw that the outcome is built from.
+    source: str
+
+
+@dataclass
+class HybridStudy:
+    """Outcomes ``y + (effect - slope) * zeta``, one for each posterior draw of a real fit.
+
+    Attributes
+    ----------
+    y, covariates
+        The real outcome, on the scale of the model, and the n x k known covariates.
+    stage_one
+        The exposures' draws and density.
+    slopes, exposures
+        Posterior draws from the fit to ``y``: one slope and one row of exposures a replicate.
+    """
+
+    y: np.ndarray
+    covariates: np.ndarray
+    stage_one: Fit
+    slopes: np.ndarray
+    exposures: np.ndarray
+
+    def run(
+        self,
+        journal: str | Path,
+        *,
+        effects: Sequence[float] = (0.05, 0.2),
+        draws: int = 500,
+        tune: int = 200,
+        executor: Executor | None = None,
+    ) -> pd.DataFrame:
+        """Fit each outcome by the paper's five methods, resuming from the journal file."""
+        jobs = [
+            HybridJob(effect, replicate, method, draws, tune, source)
+            for replicate, source in enumerate(map(self._digest, range(len(self.slopes))))
+            for effect in effects
+            for method in DEFAULT_METHODS
+        ]
+        record = Journal(journal)
+        record.complete(self, jobs, executor=executor)
+        return record.table(jobs)
+
+    def outcome(self, replicate: int, effect: float) -> np.ndarray:
+        """Return the outcome with the effect replaced, and the residuals kept."""
+        return self.y + (effect - self.slopes[replicate]) * self.exposures[replicate]
+
+    def __call__(self, job: HybridJob) -> dict[str, float]:
+        """Return one fit's metrics."""
+        step, stage_one = job.method, self.stage_one
+        if job.method == "ukde":
+            step, stage_one = "ais", self._kernel_densities
+        chains = self._regression.sample(
+            step,
+            stage_one.draws.flat.mean(axis=0) if step == "plug_in" else stage_one,
+            self.outcome(job.replicate, job.effect),
+            generator(job.source, job.effect, job.method),
+            draws=job.draws,
+            tune=job.tune,
+        )
+        scores = interval_scores(chains["slope"], job.effect)
+        variance = {"variance_mean": float(chains["variance"].mean())}
+        return {f"slope_{metric}": value for metric, value in scores.items()} | variance
+
+    @cached_property
+    def _regression(self) -> Regression:
+        return Regression(len(self.y), self.covariates)
+
+    @cached_property
+    def _kernel_densities(self) -> Fit:
+        return fit_density(self.stage_one.draws.flat, *DENSITY_PRIORS["ukde"])
+
+    def _digest(self, replicate: int) -> str:
+        digest = hashlib.blake2b(self.stage_one.describe().encode(), digest_size=8)
+        for array in (self.outcome(replicate, 0.0), self.covariates, self.stage_one.draws.flat):
+            digest.update(np.ascontiguousarray(array))
+        return digest.hexdigest()

@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+from pymc_twostage.study.designs import paper_example
+from pymc_twostage.study.figures import draw_hybrid
+from pymc_twostage.study.hybrid import HybridStudy
+from pymc_twostage.study.report import hybrid_report
+from pymc_twostage.study.simulation import fit_density
+
+
+def test_the_hybrid_study_recovers_a_planted_effect_and_resumes_only_its_own_fits(tmp_path):
+    rng = np.random.default_rng(0)
+    n = 12
+    data = paper_example(rng, n=n, n_draws=30, slope=1.0, variance=0.01, noise_variance=1e-4)
+    covariates = rng.normal(size=(n, 3))
+    fit = fit_density(data.draws, "normal", "independent")
+    study = HybridStudy(data.y + covariates[:, 0], covariates, fit, np.ones(1), data.zeta[None])
+    np.testing.assert_allclose(study.outcome(0, 3.0) - study.y, 2 * data.zeta)
+
+    journal, short = tmp_path / "hybrid.jsonl", {"effects": [3.0], "draws": 60, "tune": 30}
+    fits = study.run(journal, **short)
+    assert fits["method"].tolist() == ["ais", "iis", "plug_in", "ukde", "partial"]
+    assert (abs(fits["slope_mean"] - 3) < fits["slope_width"]).all()
+    assert fits["slope_width"].max() < 0.5
+    assert f"{fits['slope_mean'][0] - 3:+.4f}" in hybrid_report(fits)
+    draw_hybrid(fits, tmp_path / "hybrid.png")
+    assert (tmp_path / "hybrid.png").stat().st_size > 0
+
+    assert study.run(journal, **short).equals(fits)
+    study.y = study.y + data.zeta
+    assert study.run(journal, **short)["slope_mean"].to_numpy() == pytest.approx(4, abs=0.3)

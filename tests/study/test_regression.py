@@ -1,0 +1,84 @@
+"""The study's own loop, against the paper's closed forms and against quadrature."""
+
+import arviz as az
+import numpy as np
+import pytest
+
+from pymc_twostage.study.exact import exact_posterior
+from pymc_twostage.study.regression import Regression
+from pymc_twostage.study.settings import SETTINGS, Setting
+from pymc_twostage.study.simulation import N_UNITS, fit_density
+
+
+@pytest.fixture(scope="module")
+def regression():
+    return Regression(N_UNITS)
+
+
+def test_the_closed_forms_have_the_papers_values():
+    setting = SETTINGS["example1"]
+    assert setting.attenuated_slope == 2
+    assert (setting.plug_in_variance, setting.partial_variance) == (10, 14)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [Setting(), Setting(rho=0.3, slope=-2.0, exposure_variance=4.0, noise_variance=2.0)],
+    ids=["example1", "correlated"],
+)
+def test_attenuation_and_variance_inflation_follow_the_closed_forms(regression, setting):
+    limits = {
+        "z": (setting.attenuated_slope, setting.plug_in_variance),
+        "mean": (setting.slope, setting.plug_in_variance),
+        "cut": (setting.attenuated_slope, setting.partial_variance),
+        "partial": (setting.attenuated_slope, setting.partial_variance),
+    }
+    rng, estimates = np.random.default_rng(0), {name: [] for name in limits}
+    for _ in range(30):
+        data = setting.simulate(rng, n_draws=30)
+        fit = fit_density(data.draws, "normal", "independent")
+        steps = {"z": ("plug_in", data.z), "mean": ("plug_in", data.mean)}
+        for name, found in estimates.items():
+            chains = regression.sample(*steps.get(name, (name, fit)), data.y, rng, draws=20, tune=0)
+            found.append((chains["slope"].mean(), chains["variance"].mean()))
+    for name, (slope, variance) in limits.items():
+        # What the InverseGamma(3, 6) prior makes of residuals with that variance.
+        expected = slope, (6 + (N_UNITS - 2) * variance / 2) / (3 + (N_UNITS - 2) / 2 - 1)
+        error = np.std(estimates[name], axis=0, ddof=1) / np.sqrt(30)
+        assert (np.abs(np.mean(estimates[name], axis=0) - expected) < 4 * error).all(), name
+
+
+def assert_same_mean(chain, expected):
+    error = chain.std() / np.sqrt(float(az.ess(chain[None], method="mean")))
+    assert chain.mean() == pytest.approx(expected, abs=4 * error)
+
+
+def test_ais_agrees_with_quadrature_on_one_data_set_after_another(regression):
+    rng = np.random.default_rng(1)
+    for name in ("example2", "example2_slope1"):
+        data = SETTINGS[name].simulate(rng)
+        fit = fit_density(data.draws, "normal", data.cov)
+        chains = regression.sample("ais", fit, data.y, rng, draws=800, tune=200)
+        scale = data.draws.std(axis=0, ddof=1) / np.sqrt(np.diag(data.cov))
+        exact = exact_posterior(data.y, data.draws.mean(axis=0), data.cov * np.outer(scale, scale))
+        assert_same_mean(chains["slope"], exact.slope.mean)
+        assert_same_mean(chains["variance"], exact.variance.mean)
+
+
+def test_the_ridge_prior_agrees_with_quadrature():
+    rng = np.random.default_rng(2)
+    n = 12
+    covariates, zeta = rng.normal(size=(n, 3)), rng.normal(size=n)
+    y = 0.5 * zeta + 0.4 * covariates[:, 0] + rng.normal(size=n)
+    chains = Regression(n, covariates).sample("plug_in", zeta, y, rng, draws=6000, tune=100)
+
+    design = np.column_stack([zeta, np.ones(n), covariates])
+    values, vectors = np.linalg.eigh(design @ design.T)
+    sd, variance = np.meshgrid(np.geomspace(1e-4, 100, 300), np.geomspace(0.01, 100, 300))
+    total = sd[..., None] ** 2 * np.maximum(values, 0) + variance[..., None]
+    rotated = vectors.T @ y
+    log_density = -0.5 * (np.log(total) + rotated**2 / total).sum(axis=-1)
+    weights = np.exp(log_density + np.log(sd) - 0.01 * np.log(variance) - 0.01 / variance)
+    slopes = sd**2 * (rotated / total @ (vectors.T @ zeta))
+    assert_same_mean(chains["slope"], np.average(slopes, weights=weights))
+    assert_same_mean(chains["variance"], np.average(variance, weights=weights))
