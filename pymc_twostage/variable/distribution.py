@@ -12,6 +12,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.distributions.shape_utils import _change_dist_size
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transform_value import TransformedValue
+from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage import _compat
@@ -20,6 +21,7 @@ from pymc_twostage.stage_one.fit import Fit, select_units
 from pymc_twostage.stage_one.fitted import StageOne
 from pymc_twostage.stage_one.options import Options
 from pymc_twostage.stage_one.summary import fit_summary, parse_summary
+from pymc_twostage.variable.forward import warn_if_redrawn
 from pymc_twostage.variable.placement import place
 from pymc_twostage.variable.symbolic import empirical_log_mass
 from pymc_twostage.variable.value import ScoreTransform
@@ -47,6 +49,11 @@ class StageOneRV(SymbolicRandomVariable):
     def __hash__(self) -> int:
         return id(self)
 
+    def update(self, node: Apply) -> dict[Variable, Variable]:
+        """Return the generator's update, which PyMC asks for only when it is going to draw."""
+        warn_if_redrawn(node.default_output().name)
+        return super().update(node)
+
     @classmethod
     def build(cls, fit: Fit, auto_step: bool, size: Any = None) -> TensorVariable:
         """Return a new random variable."""
@@ -57,10 +64,11 @@ class StageOneRV(SymbolicRandomVariable):
         inner_size = size.type()
         next_rng, row = _compat.random_rows(inner_rng, len(fit.draws.values), size, inner_size)
         core = ",".join(f"n{axis}" for axis in range(len(fit.draws.shape)))
+        stacked = f"s,{core}" if core else "s"
         op = cls(
             inputs=[inner_rng, inner_size, inner_draws],
             outputs=[next_rng, inner_draws[row]],
-            extended_signature=f"[rng],[size],({','.join(filter(None, ['s', core]))})->[rng],({core})",
+            extended_signature=f"[rng],[size],({stacked})->[rng],({core})",
         )
         op.stage_one, op.auto_step = fit, auto_step
         op.scores = ScoreTransform(fit) if fit.density else None
