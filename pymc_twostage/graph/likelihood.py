@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -184,7 +184,7 @@ class Likelihood:
                 if split.level == "coupled":
                     self(pair[0], values)  # Numba compiles at the first call.
                     break
-                if contradicts(split, lambda z, v=values: self(z, v)[0], pair, self._width, rng):
+                if contradicts(split, partial(self, values=values), pair, self._width, rng):
                     return coupled(
                         f"changing {self._zeta.name} for some units changed the likelihood of "
                         "others in a numerical check, as an overflow or a custom Op can"

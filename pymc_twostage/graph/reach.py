@@ -51,12 +51,12 @@ class Reach(NamedTuple):
         """Return the reach of an elementwise function of two arrays."""
         return Reach(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
 
-    def mix(self, axis: Any = None, keepdims: bool = True) -> "Reach":
+    def mix(self, axis: Any = None, keepdims: Any = True) -> "Reach":
         """Return the reach of any function of whole axes."""
         axis = tuple(axis) if np.iterable(axis) else axis
         return Reach(
-            np.min(self.low, axis, keepdims=keepdims, initial=NONE_LOW),
-            np.max(self.high, axis, keepdims=keepdims, initial=NONE_HIGH),
+            np.minimum.reduce(self.low, axis, keepdims=keepdims, initial=NONE_LOW),
+            np.maximum.reduce(self.high, axis, keepdims=keepdims, initial=NONE_HIGH),
         )
 
     def where(self, used: np.ndarray) -> "Reach":
@@ -220,7 +220,7 @@ class Tracer:
         for axis, variable in free.items():
             if variable in self.reach:
                 picked = _layout(source.low.shape, index, axis)
-                result = result.merge(self.reach[variable].map(lambda e, p=picked: e.ravel()[p]))
+                result = result.merge(Reach(*(end.ravel()[picked] for end in self.reach[variable])))
         return result
 
     def _put(self, node: Apply) -> Reach:

@@ -135,7 +135,8 @@ class Regression:
 
     def _pieces(self) -> dict[tuple[Any, Any], Variable]:
         """Return the graph of each block of the arrays, keyed by its factor and its variable."""
-        structure, pieces = self._structure, {}
+        structure = self._structure
+        pieces: dict[tuple[Any, Any], Variable] = {}
         for factor in structure.factors:
             pieces[factor.name, None] = factor.whitened
             for variable in structure.coefficients:

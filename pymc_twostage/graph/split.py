@@ -109,7 +109,7 @@ def _describe(node: Apply) -> str:
 
 def contradicts(
     split: Split,
-    terms: Callable[[np.ndarray], np.ndarray],
+    density: Callable[[np.ndarray], tuple[np.ndarray, float]],
     pair: np.ndarray,
     width: int,
     rng: np.random.Generator,
@@ -120,8 +120,8 @@ def contradicts(
     ----------
     split
         The claim to check.
-    terms
-        The terms as a function of flat zeta, at fixed parameters.
+    density
+        The terms and the rest as a function of flat zeta, at fixed parameters.
     pair
         Two values of zeta. A random half of the units take the second, then the other half.
     width
@@ -129,13 +129,13 @@ def contradicts(
     rng
         Chooses the halves.
     """
-    before = terms(pair[0])
+    before, _ = density(pair[0])
     if before.shape != split.owner.shape:
         return True
     block = 1 if split.level == "element" else width
     half = np.repeat(rng.random(pair.shape[1] // block) < 0.5, block)
     for moved in (half, ~half):
-        after = terms(np.where(moved, pair[1], pair[0]))
+        after, _ = density(np.where(moved, pair[1], pair[0]))
         still = (split.owner < 0) | ~moved[split.owner]
         if not np.allclose(after[still], before[still], rtol=1e-9, atol=1e-9, equal_nan=True):
             return True

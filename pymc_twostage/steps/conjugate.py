@@ -94,7 +94,8 @@ class ConjugateStep(BlockedStep):
         point = model.initial_point(0) if initial_point is None else initial_point
         self.vars = [model.rvs_to_values[rv] for rv in rvs]
         self.rng = get_random_generator(rng)
-        self.stats_dtypes = [{}]  # The progress bar needs a record from each step, even if empty.
+        # The progress bar needs a record from each step, even if it is empty.
+        self.stats_dtypes: list[dict[str, type]] = [{}]
         self._regression = Regression(structure, point, compile_kwargs)
 
     def set_rng(self, rng: Any) -> None:

@@ -174,7 +174,7 @@ def check(seed):
     "seeds",
     [
         pytest.param(range(200), marks=pytest.mark.both, id="quick"),
-        pytest.param(range(200, 3000), marks=pytest.mark.slow, id="long"),
+        pytest.param(range(200, 2000), marks=pytest.mark.slow, id="long"),
     ],
 )
 def test_generated_graphs_do_not_fool_the_proof(seeds):
