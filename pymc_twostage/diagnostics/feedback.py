@@ -1,0 +1,216 @@
+"""How far the outcome moved the exposures, against how far the model expects it to.
+
+If the model is right, a posterior draw of the exposures is, over repeated studies, just another
+draw from stage one. So summaries of posterior draws are set against those of stage-one draws.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_twostage.diagnostics.names import unit_index, unit_name
+from pymc_twostage.diagnostics.report import Check
+from pymc_twostage.diagnostics.subject import Subject, affordable
+from pymc_twostage.stage_one.dependence import Dependence
+from pymc_twostage.stage_one.fit import Fit
+
+#: In standard errors. Chance takes one of five summaries this far in 1 fit of 500.
+_SURPRISING = 3.5
+#: Patterns are not looked for among fewer sites.
+_FEWEST_FOR_PATTERNS = 20
+_GRID = np.linspace(-2.25, 2.25, 7)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A number computed from each row of standardised scores."""
+
+    #: What it means when the posterior's is surprising.
+    meaning: str
+    compute: Callable[[np.ndarray], np.ndarray]
+    #: A smaller difference is too slight to matter, however many units make it certain.
+    slight: float
+    two_sided: bool = True
+
+
+def unit_table(subject: Subject, exposures: np.ndarray) -> pd.DataFrame:
+    """Tabulate stage one against the posterior, for each flat element."""
+    draws = subject.fit.draws.flat
+    varies = subject.fit.site >= 0
+    mean, spread = draws.mean(axis=0), np.where(varies, draws.std(axis=0, ddof=1), 0.0)
+    unit = np.where(varies, spread, np.inf)
+    after, left = exposures.mean(axis=0), np.where(varies, exposures.std(axis=0), 0.0)
+    # A stored draw may come back from the trace with rounding error.
+    low, high = draws.min(axis=0) + 1e-6 * spread, draws.max(axis=0) - 1e-6 * spread
+    # A value that many draws take is no edge: every binary draw is an extreme.
+    rare = [(side.sum(axis=0) <= 2) & varies for side in (draws <= low, draws >= high)]
+    at_edge = ((exposures <= low) & rare[0]) | ((exposures >= high) & rare[1])
+    columns = {
+        "stage_one_mean": mean,
+        "stage_one_sd": spread,
+        "posterior_mean": after,
+        "posterior_sd": left,
+        "shift": (after - mean) / unit,
+        "expected_shift": np.sqrt(np.maximum(spread**2 - left**2, 0.0)) / unit,
+        "at_edge": at_edge.mean(axis=0),
+    }
+    return pd.DataFrame(columns, index=unit_index(subject.fit))
+
+
+def pushed_to_edge(table: pd.DataFrame) -> np.ndarray:
+    """Return the units with most of their posterior at the edge of the draws, farthest first."""
+    found = np.flatnonzero(table["at_edge"].to_numpy() > 0.5)
+    return found[np.argsort(-np.abs(table["shift"].to_numpy()[found]))]
+
+
+def check_feedback(subject: Subject, exposures: np.ndarray, table: pd.DataFrame) -> list[Check]:
+    """Judge the feedback overall, and name the units that it pushed to the edge."""
+    varying = table[subject.fit.site >= 0]
+    moved = math.sqrt((varying["shift"] ** 2).mean())
+    # By the law of total variance, the means move by as much as the variances shrink.
+    kept = ((varying["posterior_sd"] / varying["stage_one_sd"]) ** 2).mean()
+    finding = f"means moved {moved:.2f} stage-one sds; {math.sqrt(max(1 - kept, 0)):.2f} expected"
+    if not subject.recorded:
+        finding += " (drawn again, as the trace lacks them)"
+
+    edge = pushed_to_edge(table)
+    named = ", ".join(
+        f"{unit_name(table.index, i)} ({table['shift'].iloc[i]:+.1f} sds)" for i in edge[:3]
+    )
+    named += f" and {len(edge) - 3:,} more" if len(edge) > 3 else ""
+    warning = ""
+    if signs := _conflicts(subject, exposures):
+        warning = (
+            f"The outcome is fighting stage one for {subject.name!r}: {'; '.join(signs[:2])}. "
+            + (f"Pushed to the edge of their draws: {named}. " if len(edge) else "")
+            + "A misspecified stage two drags the exposures to fit itself, so check its form, its "
+            "outliers and the order of its units, and compare with the cut, which has no "
+            "feedback: compare_methods(methods=['ais', 'cut'])."
+        )
+    chance = 2 * len(varying) / (len(subject.fit.draws.values) + 1)
+    at_edge = f"{len(edge):,} of {len(varying):,} units (about {chance:,.0f} by chance)"
+    return [
+        Check(f"{subject.name}: feedback", finding, warning),
+        Check(f"{subject.name}: at the edge", f"{at_edge}: {named}" if named else "no units"),
+    ]
+
+
+def _conflicts(subject: Subject, exposures: np.ndarray) -> list[str]:
+    """Return the ways in which the posterior is unlike stage one, the clearest first."""
+    fit, rng = subject.fit, np.random.default_rng(0)
+    sites, count = exposures[:, fit.first_element], affordable(2 * len(fit.first_element), 2000)
+    dependence = None
+    if subject.uses_density:
+        assert fit.density is not None
+        dependence = fit.density.dependence
+        posterior, reference = fit.density.marginals.inverse(sites), dependence.sample(count, rng)
+        unit = np.abs(reference).mean(axis=0) * math.sqrt(math.pi / 2)
+    else:
+        draws = fit.site_draws
+        rows = rng.integers(len(draws), size=(count, fit.block.max() + 1))
+        rows = rows[:, fit.block] if subject.method == "iis" else rows[:, :1]
+        posterior = sites - draws.mean(axis=0)
+        reference = np.take_along_axis(draws - draws.mean(axis=0), rows, axis=0)
+        unit = draws.std(axis=0)
+    posterior, reference = posterior / unit, reference / unit
+
+    found = []
+    for summary in _summaries(fit, dependence, unit):
+        seen, expected = summary.compute(posterior), summary.compute(reference)
+        surprise = _surprise(seen, expected)
+        surprise = abs(surprise) if summary.two_sided else surprise
+        if surprise > _SURPRISING and abs(seen.mean() - expected.mean()) > summary.slight:
+            found.append((-surprise, summary.meaning))
+    return list(dict.fromkeys(meaning for _, meaning in sorted(found)))
+
+
+def _surprise(seen: np.ndarray, expected: np.ndarray) -> float:
+    """Return how many standard errors the posterior mean of a summary is from stage one's."""
+    spread = expected.std()
+    if not spread > 1e-9:
+        return 0.0
+    # The ramp keeps the quantiles of a discrete summary apart.
+    quantiles = np.quantile(expected, special.ndtr(_GRID)) + 0.05 * spread * _GRID
+    tails = np.maximum(np.diff(quantiles[[0, 2, -3, -1]])[::2] / (_GRID[2] - _GRID[0]), spread / 2)
+    scores = np.interp(seen, quantiles, _GRID)
+    scores += np.minimum(seen - quantiles[0], 0) / tails[0]
+    scores += np.maximum(seen - quantiles[-1], 0) / tails[1]
+    # What the posterior leaves open cannot have moved its mean. The floor covers Monte Carlo error.
+    return float(scores.mean() / math.sqrt(max(1 - scores.var(), 0.2)))
+
+
+def _power(scores: np.ndarray) -> np.ndarray:
+    return (scores**2).mean(axis=1) + 1e-12
+
+
+def _summaries(fit: Fit, dependence: Dependence | None, unit: np.ndarray) -> list[Summary]:
+    summaries = [
+        Summary(
+            "the exposures moved farther than their draws allow",
+            lambda z: np.log(_power(z)),
+            slight=0.2,
+            two_sided=False,
+        ),
+        Summary(
+            "a few units moved much farther than the rest",
+            lambda z: np.log((np.abs(z).max(axis=1) + 1e-6) / np.sqrt(_power(z))),
+            slight=0.25,
+            two_sided=False,
+        ),
+    ]
+    if len(unit) < _FEWEST_FOR_PATTERNS:
+        return summaries
+    summaries.append(
+        Summary(
+            "the shifts are lopsided, with the large ones all one way",
+            lambda z: (z * z * z).mean(axis=1) / _power(z) ** 1.5,
+            slight=0.25,
+        )
+    )
+    draws = fit.site_draws
+    means, spreads = draws.mean(axis=0), draws.std(axis=0)
+    # A unit's several exposures each have a scale of their own.
+    width = math.prod(fit.draws.shape[1:])
+    column = fit.first_element % (width if width <= 6 else 1)
+    for own in (column == k for k in np.unique(column)):
+        if own.sum() >= _FEWEST_FOR_PATTERNS and np.ptp(means[own]) > 0:
+            summaries += _trends(means, spreads, own, dependence, unit)
+    return summaries
+
+
+def _trends(
+    means: np.ndarray,
+    spreads: np.ndarray,
+    own: np.ndarray,
+    dependence: Dependence | None,
+    unit: np.ndarray,
+) -> list[Summary]:
+    """Return the summaries that a curved effect disturbs: a bend and a fan along the means."""
+    level = np.where(own, (means - means[own].mean()) / means[own].std(), 0.0)
+    # The generalised least squares weights of the square, in a quadratic in the means.
+    powers = own * level ** np.arange(3)[:, None] * np.median(spreads[own]) / spreads
+    weighted = powers if dependence is None else _times_precision(dependence, powers * unit) * unit
+    weights = np.linalg.pinv(weighted @ powers.T)[2] @ weighted
+    return [
+        Summary(
+            "the shifts bend with the level of exposure, as under a curved effect",
+            lambda z: z @ weights,
+            slight=0.07,
+        ),
+        Summary(
+            "the shifts grow toward one end of the exposure's range",
+            lambda z: z**2 @ level / own.sum() / _power(z[:, own]),
+            slight=0.15,
+        ),
+    ]
+
+
+def _times_precision(dependence: Dependence, rows: np.ndarray) -> np.ndarray:
+    directions, strengths = dependence.spectrum
+    white = (dependence.root @ rows.T).T
+    white -= (white @ directions / (1 + strengths)) @ directions.T
+    return (dependence.root.T @ white.T).T

@@ -1,0 +1,51 @@
+"""Halves of the stage-one draws, and the densities fitted to them."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.sites import first_copies
+
+#: Rows are dealt out in this many runs, so that an autocorrelated chain is not split finely.
+BLOCKS = 8
+#: With fewer rows in a half, the choice of density is much of the error, so it is made again.
+_FEWEST_FOR_RECIPE = 25
+#: Draws with more numbers than this get three halves in place of seven.
+_LARGE = 2_000_000
+
+
+def split_rows(fit: Fit) -> np.ndarray:
+    """Return masks of the rows in each half. Any two halves share half their rows."""
+    draws = fit.draws.flat
+    # Copies of a row stay together, unless the draws are discrete and so repeat by chance.
+    first = first_copies(draws) if fit.density else np.arange(len(draws))
+    distinct, rank = np.unique(first, return_inverse=True)
+    blocks = BLOCKS if len(distinct) >= BLOCKS and draws.size <= _LARGE else BLOCKS // 2
+    if len(distinct) < blocks:
+        return np.empty((0, len(draws)), bool)
+    signs = hadamard(blocks)[1:] * (-1) ** np.arange(blocks - 1)[:, None]
+    return signs[:, rank * blocks // len(distinct)] > 0
+
+
+def fit_halves(fit: Fit, masks: np.ndarray) -> list[tuple[np.ndarray, Fit]]:
+    """Return each half that supports a density over the same sites, with its fit."""
+    halves = []
+    for mask in masks:
+        try:
+            half = _fit_rows(fit, np.flatnonzero(mask))
+        except ValueError:  # The user's choice of density needs more draws than a half has.
+            continue
+        if half.density is not None and np.array_equal(half.site < 0, fit.site < 0):
+            halves.append((mask, half))
+    return halves
+
+
+def _fit_rows(fit: Fit, rows: np.ndarray) -> Fit:
+    if len(rows) >= _FEWEST_FOR_RECIPE:
+        return fit.refit(rows)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return Fit.estimate(replace(fit.draws, values=fit.draws.values[rows]), fit.options)

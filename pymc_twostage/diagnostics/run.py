@@ -1,0 +1,224 @@
+"""``diagnose``: run every check that applies to a fit, and gather the report."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_twostage import _compat
+from pymc_twostage.diagnostics import chains, density, feedback
+from pymc_twostage.diagnostics.few_draws import HARMFUL, NEGLIGIBLE, Quantities, squared_errors
+from pymc_twostage.diagnostics.halves import fit_halves, split_rows
+from pymc_twostage.diagnostics.names import choose_names, element_names
+from pymc_twostage.diagnostics.report import Check, Report
+from pymc_twostage.diagnostics.subject import NO_FEEDBACK, Subject, spaced
+from pymc_twostage.diagnostics.trace import Trace
+
+_FEWEST_POSTERIOR_DRAWS = 20
+#: Elements of a large variable at which its error is measured.
+_SAMPLED_ELEMENTS = 200
+
+
+def diagnose(
+    idata: _compat.Results,
+    model: pm.Model | None = None,
+    var_names: str | Sequence[str] | None = None,
+) -> Report:
+    """Say whether a two-stage fit can be trusted, and what to do if not.
+
+    It asks whether there are enough stage-one draws, whether the fitted density describes them,
+    whether the outcome fights stage one, and whether the sampler worked. It samples nothing
+    again, and gives the same answer on every call.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of ``pm.sample``, or one fit from :func:`compare_methods`. The exposures may
+        have been left out of it.
+    model : Model, optional
+        The model that was sampled; by default the one in context.
+    var_names : str or list of str, optional
+        The parameters to report on, which may include a ``Deterministic``; a leading ``~`` leaves
+        one out. By default, every free variable but the stage-one ones.
+
+    Returns
+    -------
+    Report
+        Prints as a short table. Its ``warnings`` are sentences, each with a remedy, and there are
+        none for a sound fit. ``parameters``, ``checks`` and ``units`` hold the numbers.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_twostage as ts
+    >>> rng = np.random.default_rng(0)
+    >>> draws = rng.normal(size=50) + rng.normal(0, 0.5, size=(200, 50))
+    >>> y = 2 * draws[0] + rng.normal(size=50)
+    >>> with pm.Model():
+    ...     zeta = ts.StageOneDraws("zeta", draws[1:])
+    ...     _ = pm.Normal("y", pm.Normal("slope", 0, 10) * zeta, 1.0, observed=y)
+    ...     idata = pm.sample(400, tune=200, chains=2, random_seed=0, progressbar=False)
+    ...     report = ts.diagnose(idata)
+    >>> report.warnings
+    []
+    """
+    trace = Trace(idata, model)
+    posterior = trace.posterior
+    if posterior.sizes["draw"] < _FEWEST_POSTERIOR_DRAWS:
+        raise ValueError(
+            f"The chains have {posterior.sizes['draw']} draws each, too few to check. Sample at "
+            f"least {_FEWEST_POSTERIOR_DRAWS}, and preferably 500."
+        )
+    known = [str(name) for name in posterior]
+    free = [rv.name for rv in trace.model.free_RVs if rv.name in known]
+    ordinary = [name for name in free if name not in trace.variables]
+    shown = choose_names(var_names, known, ordinary)
+    wanted = list(dict.fromkeys([*shown, *ordinary]))
+    return examine(
+        [Subject.read(trace, name) for name in trace.variables],
+        posterior[list(dict.fromkeys([*wanted, *free]))],
+        trace.stats,
+        shown,
+        {name: not trace.depends_on_exposures(name) for name in wanted},
+        [name for name in ordinary if trace.model[name].dtype.startswith("float")],
+    )
+
+
+def examine(
+    subjects: Sequence[Subject],
+    posterior: xr.Dataset,
+    stats: xr.Dataset,
+    shown: Sequence[str],
+    parametric: Mapping[str, bool],
+    continuous: Sequence[str],
+) -> Report:
+    """Check some stage-one variables, and the mixing of everything in ``posterior``.
+
+    Errors are worked out for the keys of ``parametric``, whose values say whether a variable is a
+    function of the ordinary parameters alone, and reported for ``shown``. ``continuous`` names
+    the continuous free parameters.
+    """
+    table = pd.concat(
+        [_mixing_rows(draws, name in continuous) for name, draws in posterior.items()]
+    )
+    quantities, row = _quantities(posterior, parametric, continuous, table)
+    reported = table.index[table["variable"].isin(shown)]
+    errors, checks, units = {}, [], {}
+    for subject in subjects:
+        squares, own = _check_draws(subject, quantities, stats)
+        if squares is not None:
+            by_row = pd.Series(squares).groupby(row).mean().reindex(reported)
+            errors[subject] = by_row.clip(lower=0)
+            own.insert(0, _check_errors(subject, np.sqrt(errors[subject])))
+        checks += own
+        name = f"{subject.name}: feedback"
+        if subject.method in NO_FEEDBACK or not len(subject.fit.first_element):
+            checks.append(Check(name, f"there is none in this {subject.method} fit", made=False))
+        elif subject.exposures is None:
+            checks.append(Check(name, f"keep {subject.name!r} in the trace to check", made=False))
+        else:
+            exposures = subject.exposures[1]
+            units[subject.name] = feedback.unit_table(subject, exposures)
+            checks += feedback.check_feedback(subject, exposures, units[subject.name])
+        checks += chains.check_step(stats, subject.name, len(subject.fit.draws.values))
+    checks += [chains.check_mixing(table), *chains.check_divergences(stats)]
+
+    parameters = table.loc[reported, ["r_hat", "ess_bulk"]]
+    total = sum(errors.values()) if errors else pd.Series(np.nan, reported)
+    most = max((len(subject.fit.draws.values) for subject in errors), default=0)
+    parameters.insert(0, "error", np.sqrt(total))
+    parameters.insert(1, "draws_needed", [_draws_needed(most, e) for e in parameters["error"]])
+    return Report(parameters, checks, units)
+
+
+def _flat(draws: xr.DataArray) -> np.ndarray:
+    return draws.to_numpy().reshape(*draws.shape[:2], -1)
+
+
+def _mixing_rows(draws: xr.DataArray, continuous: bool) -> pd.DataFrame:
+    flat = _flat(draws)
+    many = flat.shape[2] > chains.MOST_ROWS
+    r_hat, size = chains.mixing(flat)
+    # One element may be fixed by construction, as in a triangular matrix.
+    must_move = continuous and bool(np.isnan(r_hat).all())
+    return pd.DataFrame(
+        {"variable": draws.name, "r_hat": r_hat, "ess_bulk": size, "many": many},
+        index=[f"{draws.name} ({flat.shape[2]:,} values)"] if many else element_names(draws),
+    ).assign(must_move=must_move)
+
+
+def _quantities(
+    posterior: xr.Dataset,
+    parametric: Mapping[str, bool],
+    continuous: Sequence[str],
+    table: pd.DataFrame,
+) -> tuple[Quantities, np.ndarray]:
+    """Return the scalars whose error is wanted, and the row of the table that each belongs to."""
+    columns = [np.empty((posterior.sizes["chain"] * posterior.sizes["draw"], 0))]
+    rows: list[str] = []
+    for name in parametric:
+        flat = _flat(posterior[name])
+        flat = flat[:, :, spaced(flat.shape[2], _SAMPLED_ELEMENTS)]
+        columns.append(flat.reshape(-1, flat.shape[2]))
+        rows.extend(np.resize(table.index[table["variable"] == name], flat.shape[2]))
+    own = table.loc[rows]
+    leading = own["variable"].isin(continuous) & ~own["many"]
+    flags = own["variable"].map(parametric).to_numpy(bool)
+    return Quantities(np.hstack(columns), flags, leading.to_numpy(bool)), np.array(rows)
+
+
+def _check_draws(
+    subject: Subject, quantities: Quantities, stats: xr.Dataset
+) -> tuple[np.ndarray | None, list[Check]]:
+    """Return the squared errors, if the draws cause any, and the checks of draws and density."""
+    fit, name = subject.fit, f"{subject.name}: draws"
+    if subject.method == "plug_in":
+        return None, [Check(name, "a plug-in fit ignores stage one's uncertainty", made=False)]
+    if fit.from_summary:
+        checks = [Check(name, "stage one was given as a mean and sd", made=False)]
+        return None, [*checks, density.check_independence(subject)][: 1 + (subject.method == "iis")]
+    masks, effective = split_rows(fit), density.effective_rows(fit)
+    halves = fit_halves(fit, masks) if subject.uses_density else []
+    checks = [density.check_rows(subject, effective)]
+    if subject.uses_density:
+        checks += density.check_held_out(subject, halves, effective)
+    elif subject.method == "iis":
+        checks.append(density.check_independence(subject))
+    if not len(masks) or (subject.uses_density and not halves):
+        warning = (
+            f"The {len(fit.draws.values)} draws of {subject.name!r} are barely enough for the "
+            "density asked for, so its error is large and cannot be measured. Get more draws, or "
+            "use marginals='auto' and dependence='auto'."
+        )
+        return None, [Check(name, "half of them support no density", warning), *checks]
+    rows = chains.step_stats(stats, subject.name)[1].get("row")
+    rows = rows.astype(int) if rows is not None and len(rows) == subject.count else None
+    return squared_errors(subject, quantities, masks, halves, rows), checks
+
+
+def _draws_needed(count: int, error: float) -> float:
+    """Return the draws that bring an error down to a negligible one, to two figures."""
+    if not error > NEGLIGIBLE:
+        return math.nan if math.isnan(error) else float(count)
+    return max(float(f"{count * (error / NEGLIGIBLE) ** 2:.2g}"), count)
+
+
+def _check_errors(subject: Subject, errors: pd.Series) -> Check:
+    name, count = f"{subject.name}: draws", len(subject.fit.draws.values)
+    if errors.isna().all():
+        advice = "keep every free variable in the trace, or sample for longer"
+        return Check(name, f"to measure their error, {advice}", made=False)
+    worst, error, warning = errors.idxmax(), errors.max(), ""
+    if error > HARMFUL:
+        warning = (
+            f"{count} draws of {subject.name!r} are too few: another set would move the estimate "
+            f"of {worst} by about {error:.1f} posterior sds, which its interval does not allow "
+            f"for. Get about {_draws_needed(count, error):,.0f} draws from stage one."
+        )
+    return Check(
+        name, f"{count:,} draws leave an error of up to {error:.2f} sds ({worst})", warning
+    )

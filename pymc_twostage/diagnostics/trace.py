@@ -1,0 +1,156 @@
+"""A sampler's results, read against the model that gave them."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import xarray as xr
+from pytensor.compile import SharedVariable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_twostage import _compat
+from pymc_twostage.graph.terms import is_stage_one
+from pymc_twostage.steps.record import method_of
+
+
+def find_model(model: pm.Model | None) -> pm.Model:
+    """Return the model given, or the one in context."""
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if not isinstance(model, pm.Model):
+        raise TypeError(
+            "The model is needed, since it holds the stage-one draws. Pass model=..., or make "
+            "the call inside its `with` block."
+        )
+    return model
+
+
+def stage_one_variables(model: pm.Model) -> dict[str, TensorVariable]:
+    """Return a model's stage-one variables by name; there must be one."""
+    if found := {rv.name: rv for rv in model.free_RVs if is_stage_one(rv)}:
+        return found
+    raise ValueError("The model has no StageOneDraws variable. Pass the two-stage model.")
+
+
+def posterior_of(results: _compat.Results) -> xr.Dataset:
+    """Return the posterior group, with chain and draw as its first dims."""
+    grouped = isinstance(results, xr.DataTree) or hasattr(results, "groups")
+    if not grouped or "posterior" not in _compat.groups(results):
+        raise TypeError(
+            f"Expected the result of pm.sample, with a posterior group; got "
+            f"{type(results).__name__}. From compare_methods, take one fit: fits['ais']."
+        )
+    posterior = _compat.groups(results)["posterior"]
+    if not {"chain", "draw"} <= set(posterior.dims):
+        raise ValueError(
+            "The posterior has lost its chain or draw dim. Select with a list: sel(chain=[0])."
+        )
+    return posterior.transpose("chain", "draw", ...)
+
+
+class Trace:
+    """The posterior and the sampler's stats, checked to belong to a model."""
+
+    def __init__(self, results: _compat.Results, model: pm.Model | None) -> None:
+        self.posterior = posterior_of(results)
+        self.model = find_model(model)
+        self.variables = stage_one_variables(self.model)
+        self._results, groups = results, _compat.groups(results)
+        self.stats = groups.get("sample_stats", xr.Dataset())
+        #: The number of draws, over all the chains.
+        self.count = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+        if not any(name in self.model.named_vars for name in self.posterior):
+            raise ValueError(
+                f"The posterior holds {list(self.posterior)}, and none is in the model. Pass the "
+                "model that was sampled."
+            )
+        self._check_units()
+        for group in ("observed_data", "constant_data"):
+            for name, recorded in groups.get(group, {}).items():
+                self._check_data(str(name), recorded.to_numpy())
+
+    def _check_units(self) -> None:
+        for name, rv in self.variables.items():
+            if name not in self.posterior:
+                continue
+            draws, shape = self.posterior[name], rv.owner.op.stage_one.draws.shape
+            if draws.shape[2:] != shape:
+                raise ValueError(
+                    f"{name!r} has shape {draws.shape[2:]} in the posterior but {shape} in the "
+                    "model. Pass the model that was sampled, and all the units."
+                )
+            for dim in self.model.named_vars_to_dims.get(name) or ():
+                if (labels := self.model.coords.get(dim)) is None or dim not in draws.indexes:
+                    continue
+                have, want = draws.indexes[dim], pd.Index(labels)
+                if not (have.equals(want) or list(map(str, have)) == list(map(str, want))):
+                    raise ValueError(
+                        f"The labels of dim {dim!r} differ between the posterior and the model, "
+                        "or their order does. Pass the model that was sampled."
+                    )
+
+    def _check_data(self, name: str, recorded: np.ndarray) -> None:
+        variable = self.model.named_vars.get(name)
+        data = self.model.rvs_to_values.get(variable, variable)
+        if not (isinstance(data, SharedVariable) or hasattr(data, "data")):
+            return
+        now = np.asarray(data.get_value() if isinstance(data, SharedVariable) else data.data)
+        if now.size != recorded.size or not np.allclose(
+            now.ravel(), recorded.ravel(), rtol=1e-5, atol=0, equal_nan=True
+        ):
+            raise ValueError(
+                f"The model's {name!r} is not the data that was sampled. Pass the model that was "
+                "sampled, and undo any pm.set_data since."
+            )
+
+    def method(self, name: str) -> str:
+        """Return the method that handled a variable; ``"joint"`` for any of PyMC's own steps."""
+        label = self.posterior.attrs.get("twostage_method")
+        return label or method_of(self._results, name) or "joint"
+
+    def draws(self, name: str, picks: np.ndarray) -> np.ndarray:
+        """Return a variable at some positions in the chains laid end to end."""
+        chain, draw = np.divmod(picks, self.posterior.sizes["draw"])
+        return self.posterior[name].to_numpy()[chain, draw]
+
+    def depends_on_exposures(self, name: str) -> bool:
+        """Say whether a posterior variable is more than a function of the ordinary parameters."""
+        if name not in self.model.named_vars:
+            return True
+        sources = set(ancestors([self.model[name]], blockers=self.model.free_RVs))
+        return not sources.isdisjoint(self.variables.values())
+
+    def missing(self, but: str) -> list[str]:
+        """Return the free variables, but for one, that were left out of the trace."""
+        names = (rv.name for rv in self.model.free_RVs)
+        return [name for name in names if name != but and name not in self.posterior]
+
+    def points(self, picks: np.ndarray) -> list[dict[str, np.ndarray]]:
+        """Return some draws as the sampler held them, on their unconstrained scales."""
+        kept, function = self._unconstrain
+        names = [self.model.rvs_to_values[rv].name for rv in kept]
+        columns = [self.draws(rv.name, picks).astype(rv.dtype) for rv in kept]
+        rows = ([np.asarray(column[i]) for column in columns] for i in range(len(picks)))
+        with np.errstate(all="ignore"):
+            return [dict(zip(names, function(*row), strict=True)) for row in rows]
+
+    @cached_property
+    def _unconstrain(self) -> tuple[list[TensorVariable], pytensor.compile.Function]:
+        model = self.model
+        kept = [rv for rv in model.free_RVs if self._needed(rv)]
+        natural = {rv: rv.type() for rv in kept}
+        outputs = []
+        for rv, value in natural.items():
+            transform = model.rvs_to_transforms.get(rv)
+            outputs.append(transform.forward(value, *rv.owner.inputs) if transform else value)
+        outputs = graph_replace(outputs, natural, strict=False)
+        # It runs a few hundred times, which would never repay a compilation.
+        mode = pytensor.compile.mode.Mode(linker="py", optimizer="fast_compile")
+        inputs = list(natural.values())
+        return kept, pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+
+    def _needed(self, rv: TensorVariable) -> bool:
+        return rv.name in self.posterior and (len(self.variables) > 1 or not is_stage_one(rv))
