@@ -8,7 +8,8 @@ from pymc_twostage import _compat
 
 def posterior(model, count=400, *, stats=(), attrs=None, **values):
     """Return two chains. A value with the variable's own shape is the same in every draw."""
-    arrays = {}
+    zeros = (("chain", "draw"), np.zeros((2, count // 2)))
+    arrays = {"spare": zeros}  # ArviZ 0 drops an empty group.
     for name, value in values.items():
         ndim = model[name].ndim
         value = np.asarray(value)
@@ -22,6 +23,5 @@ def posterior(model, count=400, *, stats=(), attrs=None, **values):
     coords = {"chain": [0, 1], "draw": np.arange(count // 2)}
     groups = {"posterior": xr.Dataset(arrays, coords, attrs)}
     if stats:
-        zeros = (("chain", "draw"), np.zeros((2, count // 2)))
         groups["sample_stats"] = xr.Dataset(dict.fromkeys(stats, zeros), coords)
     return _compat.from_groups(groups)

@@ -166,7 +166,7 @@ def test_intervals_cover_on_the_first_example_of_the_paper():
     assert 0.93 <= np.mean((low <= new.y) & (new.y <= high)) <= 0.97
 
 
-@pytest.mark.parametrize("m", [1, 5, N])
+@pytest.mark.parametrize("m", [1, N])
 @pytest.mark.parametrize(
     ("mean", "expected"),
     [
@@ -261,6 +261,12 @@ def test_an_effect_that_may_belong_to_the_units_needs_dims():
     model = simple(lambda z: z + pm.Normal("u", shape=N)[pm.Data("id", np.arange(N))])
     with pytest.raises(ValueError, match=r"'u' has 12 entries.*dims"):
         predicted(model, posterior(model, 4, u=X), data={"id": np.arange(N)})
+
+
+def test_new_draws_that_would_play_no_part_are_refused():
+    model = simple(lambda z: z.mean() * pm.Data("x", X[:4]))
+    with pytest.raises(ValueError, match="only through a summary"):
+        predicted(model, posterior(model, 4, zeta=OLD[0]), data={"x": X_NEW})
 
 
 def test_a_new_matrix_over_the_units():

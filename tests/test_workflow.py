@@ -180,7 +180,7 @@ def test_redrawing_the_exposures_is_never_silent(case):
         assert kept == _compat.PYMC6
         assert [w.filename for w in warned] == ([] if kept else [__file__])
         with pytest.warns(UserWarning, match="redrawing 'zeta'"):
-            pm.sample_posterior_predictive(posterior(case.model, 2, slope=2.0), **QUIET)
+            pm.sample_posterior_predictive(posterior(case.model, 4, slope=2.0), **QUIET)
         with warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)
             pm.sample_prior_predictive(2)

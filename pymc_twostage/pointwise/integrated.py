@@ -26,6 +26,8 @@ _log = logging.getLogger("pymc.twostage")
 
 #: Draws times units that are integrated together.
 _CHUNK = 5000
+#: Degrees of freedom from which a Student-t needs no nodes far out in its tails.
+_NEARLY_NORMAL = 40
 _NO_FEEDBACK = "gives the exposures no feedback from the outcomes, so it is no Bayesian posterior"
 _REFUSED = {
     "cut": _NO_FEEDBACK,
@@ -186,7 +188,7 @@ def _over_density(fit: Fit, likelihood: UnitLikelihood, exposures: np.ndarray) -
 
         start = conditional.given(exposures[chunk])
         if conditional.width == 1:
-            heavy = conditional.df is not None and conditional.df.min() < 40
+            heavy = conditional.df is not None and bool(conditional.df.min() < _NEARLY_NORMAL)
             found, settled = quadrature.integrate(integrand, start[..., 0], heavy)
         else:
             found, settled = cubature.integrate(integrand, start, rng)

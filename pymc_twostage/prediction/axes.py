@@ -54,7 +54,8 @@ def indexed_axes(node: Apply) -> Iterable[tuple[int, Variable | slice | None]]:
     axis = 0
     for entry in index_entries(node):
         yield axis, entry
-        axis += entry.ndim if getattr(entry, "dtype", "") == "bool" else entry is not None
+        is_mask = getattr(entry, "dtype", "") == "bool"
+        axis += rank(entry) if is_mask else entry is not None
     for rest in range(axis, node.inputs[0].ndim):
         yield rest, slice(None)
 

@@ -124,6 +124,13 @@ def _outputs(request: Request, resizer: Resizer) -> dict[Variable, Variable]:
     """Return the new graph of each model variable that the result holds."""
     model, generative = request.model, request.generative
     outputs = {generative.random[v]: resizer.build(v) for v in (*request.outcomes, *request.draws)}
+    exposures = {resizer.build(zeta) for zeta in request.draws}
+    if exposures.isdisjoint(ancestors(map(resizer.build, request.outcomes))):
+        raise ValueError(
+            "The outcomes see the exposures only through a summary, such as their mean, which "
+            "keeps its fitted value, so the new draws would play no part. Use "
+            "pm.sample_posterior_predictive for more rows of the same units."
+        )
     for own in model.deterministics:
         variable = generative.graph[own]
         changed = not request.changed.isdisjoint(request.axes.of(variable))

@@ -200,6 +200,8 @@ class Request:
         wanted = self.labels.get(extent, self.fitted_labels(extent))
         if have is None or wanted is None or isinstance(have, pd.RangeIndex):
             return as_given
+        if extent not in self.labels and self.lengths.get(extent, len(wanted)) != len(wanted):
+            return as_given
         numbered = have.name is None and pd.api.types.is_integer_dtype(have)
         try:
             positions = match_labels(have, wanted, what=what)

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from enum import Enum, auto
-from typing import Any
 
 import numpy as np
 import pytensor
@@ -144,14 +143,15 @@ class Resizer:
                 f"nothing of the new ones. Give their values as data={{{variable.name!r}: ...}}."
             )
         values = self._fixed.value(variable)
+        shown = "a sparse one"
         if isinstance(values, np.ndarray):
             changed = [extent in self._request.changed for extent in self._axes.of(variable)]
             first = values[tuple(slice(1 if axis else None) for axis in changed)]
             if (values == first).all():
                 return _held(np.broadcast_to(first, self._shape(variable)))
-        shown = np.array2string(np.ravel(values), precision=3, threshold=4, edgeitems=2)
+            shown = np.array2string(values.ravel(), precision=3, threshold=4, edgeitems=2)
         raise ValueError(
-            f"The model holds a constant array of shape {values.shape}, {shown[:80]}, with a value "
+            f"The model holds a constant array of shape {values.shape}, {shown}, with a value "
             f"for each fitted unit or row, such as a covariate, an offset or an index. {_USE_DATA}"
         )
 
@@ -215,7 +215,7 @@ class Resizer:
         size = self._shape(variable)[: variable.ndim - op.ndim_supp]
         return change_dist_size(carrier.outputs[variable.index], size)
 
-    def _shape(self, variable: Variable, new: bool = True, unknown: Any = None) -> tuple[int, ...]:
+    def _shape(self, variable: Variable, new: bool = True, unknown: int | None = None) -> tuple:
         request = self._request
         shape = tuple(
             request.lengths.get(extent, unknown) if new and extent in request.changed else length
