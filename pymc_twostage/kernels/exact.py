@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_twostage.kernels.likelihood import ScoreLikelihood, Terms, Values
 from pymc_twostage.kernels.local import LocalApproximation, LocalGaussian
+from pymc_twostage.kernels.moments import Moments
 from pymc_twostage.kernels.prior import LatentPrior
 from pymc_twostage.kernels.proposals import JointProposals, is_window_end
 from pymc_twostage.kernels.spectral import SpectralApproximation, SpectralGaussian
@@ -32,29 +33,6 @@ class State:
     heights: np.ndarray
     #: The log density of everything, in the latent vector, log scale and unconstrained values.
     log_density: float
-
-
-class Moments:
-    """Running mean of the latent vector, and variance of the scores."""
-
-    def __init__(self, state: State) -> None:
-        self.count = 0
-        self._origin = state.scores.copy()
-        self._latent = np.zeros_like(state.latent)
-        self._first, self._second = np.zeros((2, len(state.scores)))
-
-    def add(self, state: State) -> None:
-        """Count one state."""
-        offset = state.scores - self._origin
-        self.count += 1
-        self._latent += state.latent
-        self._first += offset
-        self._second += offset * offset
-
-    def result(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and the standard deviations, steadied while the count is small."""
-        variances = np.maximum(self._second / self.count - (self._first / self.count) ** 2, 0.0)
-        return self._latent / self.count, np.sqrt(variances + 0.25 / self.count**2)
 
 
 class ExactSampler:
@@ -195,9 +173,10 @@ class ExactSampler:
     def _observe(self, state: State) -> None:
         self._tuned += 1
         self._last = state
-        self._moments = self._moments or Moments(state)
-        self._moments.add(state)
-        self.proposals.observe(self.proposals.pack(state.values, state.log_scale))
+        position = self.proposals.pack(state.values, state.log_scale)
+        self._moments = self._moments or Moments(state.latent, state.scores, position)
+        self._moments.add(state.latent, state.scores, position)
+        self.proposals.observe(position)
         if is_window_end(self._tuned):
             self._take_stock(state)
 
@@ -205,6 +184,8 @@ class ExactSampler:
         """Recentre the Gaussian and refit the proposals."""
         if self._moments is not None and self._moments.count >= max(self._tuned // 5, 5):
             self.approximation.recentre(*self._moments.result(), state.values)
+            if isinstance(self.approximation, LocalApproximation):
+                self.approximation.guess = self._moments.trend(self.proposals.pack)
         self._moments = None
         self._choose_rounds(state)
         white = self.approximation(state.values, state.log_scale).whiten(state.latent)
@@ -212,14 +193,15 @@ class ExactSampler:
 
     def _choose_rounds(self, state: State) -> None:
         """Pay for another round only if it clearly raises the Gaussian's variational bound."""
-        positions = self.proposals.recent(6)
+        positions = self.proposals.recent(12)
         whites = np.random.default_rng(0).standard_normal((len(positions), len(state.latent)))
-        best, chosen = np.full(len(positions), -np.inf), 1
-        for rounds in range(1, self.approximation.most_rounds + 1):
+        best, chosen = 0.0, 0
+        for rounds in range(self.approximation.most_rounds + 1):
             self.approximation.rounds = rounds
             pairs = zip(whites, positions, strict=True)
-            bound = np.array([self._carry(state, white, position)[1] for white, position in pairs])
-            if rounds > 1 and not (np.isfinite(bound).all() and np.mean(bound - best) > 0.5):
+            bound = sum(max(self._carry(state, *pair)[1], -1e30) for pair in pairs) / len(whites)
+            if not rounds or bound > best + (0.1 if rounds == 1 else 0.3):
+                best, chosen = bound, rounds
+            elif rounds > 1 or abs(bound - best) < 1e-3:
                 break
-            best, chosen = bound, rounds
         self.approximation.rounds = chosen

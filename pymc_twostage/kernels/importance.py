@@ -12,6 +12,8 @@ from pymc_twostage.stage_one.fit import Fit
 
 #: Likelihood terms evaluated in one call: few enough to stay in the processor's cache.
 _BLOCK = 32_768
+#: Avoids slow subnormal arithmetic; a weight this small is never drawn.
+_LEAST_LOG_WEIGHT = -80.0
 
 
 class DrawWeights:
@@ -24,70 +26,113 @@ class DrawWeights:
         self._term_block = term_groups(fit, split.level, split.owner, fit.block)
         self.blocks = int(fit.block.max(initial=-1)) + 1
         self._rows = max(1, _BLOCK // max(len(split.owner), self._draws.shape[1]))
+        self._one_each = np.array_equal(self._term_block, np.arange(self.blocks))
+        self._sums = np.zeros((len(self._draws), self.blocks + 1))
 
     def __call__(self, values: Values) -> tuple[np.ndarray, float]:
         """Return weights of shape ``(S, blocks)``, and the log density with the draws summed out.
 
         A block that no draw can explain gets even weights, and makes the density minus infinity.
         """
-        draws = self._draws
-        weights = np.zeros((len(draws), self.blocks + 1))
+        draws, sums = self._draws, self._sums
         peaks = np.full(self.blocks + 1, -np.inf)
         for start in range(0, len(draws), self._rows):
-            terms = self._terms.batch(draws[start : start + self._rows], values)
-            _add_terms(terms, self._term_block, weights[start : start + self._rows], peaks)
-        if (impossible := np.isinf(peaks)).any():
-            weights[:, impossible] = 0.0
-        weights -= np.where(impossible, 0.0, peaks)
-        # The floor avoids slow subnormal arithmetic; a weight that small is never drawn.
-        np.exp(np.maximum(weights, -600.0, out=weights), out=weights)
-        total = np.log(weights.sum(axis=0)).sum() + peaks.sum() + self._terms(draws[0], values)[1]
-        return weights[:, :-1], -math.inf if math.isnan(total) else float(total)
+            rows = slice(start, start + self._rows)
+            terms = self._terms.batch(draws[rows], values)
+            _add_terms(terms, self._term_block, self._one_each, sums[rows], peaks)
+        weights = _below_peaks(sums, peaks)
+        np.exp(weights, out=weights)
+        total = np.log(_totals(weights)[0]).sum() + peaks.sum() + self._terms(draws[0], values)[1]
+        return weights, -math.inf if math.isnan(total) else float(total)
 
 
 @njit(cache=True)
-def _add_terms(terms: np.ndarray, block: np.ndarray, sums: np.ndarray, peaks: np.ndarray) -> None:
+def _add_terms(
+    terms: np.ndarray, block: np.ndarray, one_each: bool, sums: np.ndarray, peaks: np.ndarray
+) -> None:
     for s in range(len(terms)):
-        for k in range(terms.shape[1]):
-            sums[s, block[k]] += terms[s, k]
+        row, source = sums[s], terms[s]
+        if one_each:
+            for k in range(len(source)):
+                row[k] = source[k]
+        else:
+            row[:] = 0.0
+            for k in range(len(source)):
+                row[block[k]] += source[k]
         for b in range(len(peaks)):
-            if not sums[s, b] < np.inf:
-                sums[s, b] = -np.inf
-            peaks[b] = max(peaks[b], sums[s, b])
+            row[b] = value = row[b] if row[b] < np.inf else -np.inf
+            peaks[b] = value if value > peaks[b] else peaks[b]
 
 
 @njit(cache=True)
-def _pick_once(weights: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """Draw a row for each column, in proportion to its weights."""
-    left = uniforms * weights.sum(axis=0)
+def _below_peaks(sums: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """Return log weights in single precision, whose exponential is several times faster."""
+    weights = np.empty((len(sums), len(peaks) - 1), np.float32)
+    for s in range(len(sums)):
+        row, source = weights[s], sums[s]
+        for b in range(len(row)):
+            gap = source[b] - peaks[b]
+            row[b] = gap if gap > _LEAST_LOG_WEIGHT else _LEAST_LOG_WEIGHT
+    return weights
+
+
+@njit(cache=True, fastmath=True)
+def _totals(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each column's sum, and its sum of squares."""
+    sums, squares = np.zeros(weights.shape[1]), np.zeros(weights.shape[1])
+    for row in weights:
+        for b in range(len(row)):
+            value = np.float64(row[b])
+            sums[b] += value
+            squares[b] += value * value
+    return sums, squares
+
+
+@njit(cache=True)
+def _pick_once(weights: np.ndarray, left: np.ndarray) -> np.ndarray:
+    """Return, for each column, the row at which its running sum passes ``left``."""
     rows = np.zeros(len(left), np.int64)
-    for s in range(len(weights) - 1):
+    for row in weights[:-1]:
         for b in range(len(left)):
-            left[b] -= weights[s, b]
+            left[b] -= row[b]
             rows[b] += left[b] >= 0
     return rows
 
 
-@njit(cache=True)
-def _pick_many(weights: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """Draw rows for each column; a guide table makes each draw take constant time."""
-    count = len(weights)
-    rows, guide = np.empty(uniforms.shape, np.int32), np.empty(count + 1, np.int32)
-    for b in range(weights.shape[1]):
-        edges = np.cumsum(weights[:, b])
-        edges *= count / edges[-1]
-        edges[-1] = count
-        filled = 0
+@njit(cache=True, error_model="numpy")
+def _pick_many(
+    weights: np.ndarray,
+    uniforms: np.ndarray,
+    block: np.ndarray,
+    standard: np.ndarray,
+    out: np.ndarray,
+) -> np.ndarray:
+    """Draw rows for each block by Walker's alias method; put the sites' values in ``out``."""
+    count, totals = len(weights), _totals(weights)[0]
+    rows = np.empty(uniforms.shape, np.uint32)
+    share, alias = np.empty(count), np.empty(count, np.uint32)
+    queue = np.empty(count + 1, np.uint32)
+    for b in range(len(uniforms)):
+        small, large = 0, count - 1  # the small shares fill the queue's head, the large its tail
         for s in range(count):
-            while filled <= min(edges[s], count):
-                guide[filled] = s
-                filled += 1
+            share[s] = weights[s, b] * (count / totals[b])
+            alias[s] = queue[small] = queue[large] = s
+            small += share[s] < 1
+            large -= share[s] >= 1
+        for head in range(count):
+            if head >= small or small >= count:
+                break
+            alias[queue[head]] = donor = queue[small]
+            share[donor] -= 1 - share[queue[head]]
+            small += share[donor] < 1
         for r in range(uniforms.shape[1]):
             target = uniforms[b, r] * count
-            s = guide[int(target)]
-            while s < count - 1 and edges[s] <= target:
-                s += 1
-            rows[b, r] = s
+            s = np.uint32(target)
+            other = alias[s]
+            rows[b, r] = other + (s - other) * (target - s < share[s])
+    for site, b in enumerate(block):
+        for r in range(uniforms.shape[1]):
+            out[site, r] = standard[site, rows[b, r]]
     return rows
 
 
@@ -109,7 +154,7 @@ class IndependentSampler:
     ) -> None:
         self._block = fit.block
         self._weights = DrawWeights(fit, terms)
-        self.proposals = JointProposals(terms, values, joint_moves, joint_vars, 0)
+        self.proposals = JointProposals(terms, values, joint_moves, joint_vars, 0, most_each=2)
         self._tuned = 0
         self._learning = False
 
@@ -136,13 +181,10 @@ class IndependentSampler:
         if tune:
             self._tuned += 1
             proposals.observe(proposals.pack(moved))
-        rows = _pick_once(weights, rng.random(weights.shape[1]))
-        sizes = weights.sum(axis=0) ** 2 / np.einsum("sb,sb->b", weights, weights)
-        return (
-            rows[self._block],
-            moved,
-            (float(np.median(sizes)) if len(sizes) else math.nan, accepted),
-        )
+        sums, squares = _totals(weights)
+        rows = _pick_once(weights, sums * rng.random(len(sums)))
+        size = float(np.median(sums**2 / squares)) if len(sums) else math.nan
+        return rows[self._block], moved, (size, accepted)
 
 
 class ResampleSampler:
@@ -162,8 +204,9 @@ class ResampleSampler:
 
     def __init__(self, fit: Fit, terms: Terms, n_proposals: int = 500) -> None:
         assert fit.density is not None
-        self._block, self._count = fit.block, n_proposals
-        self._weights = DrawWeights(fit, terms)
+        self._block, self._weights = fit.block, DrawWeights(fit, terms)
+        self._uniforms = np.empty((self._weights.blocks, n_proposals))
+        self._proposals = np.empty((len(fit.block), n_proposals))
         draws = fit.site_draws
         self._standard = ((draws - draws.mean(axis=0)) / draws.std(axis=0, ddof=1)).T.copy()
         spread = np.sqrt(fit.density.dependence.variances(probes=6000))
@@ -178,8 +221,8 @@ class ResampleSampler:
     ) -> tuple[np.ndarray, Values, tuple[float, ...]]:
         """Return the row that each site takes its draw from, the same values, and the stats."""
         weights = self._weights(values)[0]
-        rows = _pick_many(weights, rng.random((weights.shape[1], self._count)))[self._block]
-        standard = np.take_along_axis(self._standard, rows, axis=1)
+        standard, uniforms = self._proposals, rng.random(out=self._uniforms)
+        rows = _pick_many(weights, uniforms, self._block, self._standard, standard)
         alone = standard[self._alone] if self._within else standard
         apart = np.einsum("ir,ir->r", alone, alone)
         apart += sum(part.distance(standard[part.sites]) for part in self._within)
@@ -187,7 +230,11 @@ class ResampleSampler:
         ratio = np.exp(log_ratio - log_ratio.max())
         edges = np.cumsum(ratio)
         chosen = np.searchsorted(edges[:-1], rng.random() * edges[-1], side="right")
-        return rows[:, chosen].astype(np.int64), values, (float(edges[-1] ** 2 / ratio.dot(ratio)),)
+        return (
+            rows[self._block, chosen].astype(np.int64),
+            values,
+            (float(edges[-1] ** 2 / ratio.dot(ratio)),),
+        )
 
 
 class _Correlation:
@@ -198,16 +245,22 @@ class _Correlation:
         dependence = fit.density.dependence
         self.sites = sites
         spread = spread[sites]
-        self._directions = np.empty((0, len(sites)))
+        self._directions, self._diagonal = np.empty((0, len(sites))), None
         if len(sites) < len(dependence.order):
             covariance = dependence.covariance(sites)
             self._root = np.linalg.inv(np.linalg.cholesky(covariance)) * spread
             return
         root = (dependence.root * spread).tocsr()
         self._root = root.toarray() if root.nnz > len(sites) ** 2 / 4 else root
+        if root.nnz == len(sites):
+            self._diagonal = root.diagonal()
         directions, strengths = dependence.spectrum
         self._directions = (directions / np.sqrt(1 + strengths)).T
 
     def distance(self, standard: np.ndarray) -> np.ndarray:
+        if self._diagonal is not None:
+            along = (self._directions * self._diagonal) @ standard
+            squares = np.einsum("i,ir,ir->r", self._diagonal**2, standard, standard)
+            return squares - (along**2).sum(axis=0)
         white = self._root @ standard
         return np.einsum("ir,ir->r", white, white) - ((self._directions @ white) ** 2).sum(axis=0)

@@ -61,6 +61,8 @@ class ScoreLikelihood:
         self.terms = terms
         self.marginals = fit.density.marginals.take(order)
         self.position = np.append(np.argsort(order), -1)[fit.site]
+        #: An element of each site.
+        self.element = fit.first_element[order]
         self._maps = (self.position, fit.draws.flat[0].copy(), *self.marginals.packed)
         split = terms.split()
         self.coupled = split.level == "coupled"

@@ -5,6 +5,7 @@ depends on the parameters, the shared scale and those points, and never on the c
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,8 @@ class LocalGaussian:
     #: way to each factor, and the mean.
     arrays: tuple
     log_det: float
+    #: The likelihood's curvature at each site.
+    curvature: np.ndarray
 
     def whiten(self, latent: np.ndarray) -> np.ndarray:
         """Return the standard normal vector of a latent one."""
@@ -47,41 +50,55 @@ class LocalApproximation:
 
     def __init__(self, prior: LatentPrior, likelihood: ScoreLikelihood) -> None:
         self._prior, self._likelihood = prior, likelihood
-        #: Each round after the first moves the points to the mean that the last one found.
-        self.rounds = 1
+        #: A guess at the latent vector from the parameters and the log scale alone.
+        self.guess: Callable[[Values, float], np.ndarray] | None = None
+        #: With no rounds the points stay fixed, which is exact for a Gaussian likelihood. The
+        #: first round puts them at the guess, and each later one at the last round's mean.
+        self.rounds = 0
 
     def recentre(self, centre: np.ndarray, spread: np.ndarray, values: Values) -> None:
         """Fix the points, from the latent vector's mean and the scores' standard deviations."""
-        self._span = _SPAN * spread
-        self._anchor = self._anchor_at(centre)
+        self._spread = spread
+        rough = self._anchor_at(centre, np.zeros(len(spread)))
+        self._curvature = self._fit(values, 0.0, *rough).curvature
+        self._anchor = self._anchor_at(centre, self._curvature)
 
     def __call__(self, values: Values, log_scale: float) -> LocalGaussian:
         """Return the Gaussian for these parameters and this shared scale."""
-        gaussian = self._fit(values, log_scale, *self._anchor)
+        anchor = self._anchor
+        if self.rounds and self.guess:
+            anchor = self._anchor_at(self.guess(values, log_scale), self._curvature)
+        gaussian = self._fit(values, log_scale, *anchor)
         for _ in range(1, self.rounds):
-            gaussian = self._fit(values, log_scale, *self._anchor_at(gaussian.arrays[-1]))
+            anchor = self._anchor_at(gaussian.arrays[-1], gaussian.curvature)
+            gaussian = self._fit(values, log_scale, *anchor)
         return gaussian
 
-    def _anchor_at(self, centre: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-        """Return the three points' exposures, the centre and the prior's pull on it."""
+    def _anchor_at(self, centre: np.ndarray, curvature: np.ndarray) -> tuple:
+        """Return the three points' exposures and spacing, the centre and the prior's pull on it."""
+        # Given the parameters, a site with much data is far tighter than its marginal spread.
+        span = _SPAN / np.sqrt(np.maximum(self._spread**-2, np.minimum(curvature, 1e10)))
         prior, k = self._prior, self._prior.factors
         scores = combine(centre[:k], prior.loadings, centre[k:])
-        points = [self._likelihood.exposures(scores + side * self._span) for side in (-1, 0, 1)]
+        points = [self._likelihood.exposures(scores + side * span) for side in (-1, 0, 1)]
         white = triangular.multiply(*prior.root, centre[k:])
         pull = np.concatenate((centre[:k], triangular.multiply_transposed(*prior.root, white)))
-        return points, centre, pull
+        return points, span, centre, pull
 
     def _fit(
         self,
         values: Values,
         log_scale: float,
         points: list[np.ndarray],
+        span: np.ndarray,
         centre: np.ndarray,
         pull: np.ndarray,
     ) -> LocalGaussian:
         prior, at, (below, middle, above) = self._prior, self._likelihood.at, points
         heights = at(below, values)[0], at(middle, values)[0], at(above, values)[0]
-        slope, curvature = _parabolas(*heights, self._likelihood.group, self._span)
+        slope, curvature = _parabolas(
+            *heights, self._likelihood.group, span, *points, self._likelihood.element
+        )
         precision = math.exp(-log_scale)
         if prior.dense is None:
             root = triangular.add_diagonal(*prior.root, math.sqrt(precision), curvature)
@@ -90,7 +107,7 @@ class LocalApproximation:
         factor_root, give, mean, log_det = _finish(
             root, slope, curvature, precision, centre, pull, *prior.root, prior.loadings
         )
-        return LocalGaussian((*prior.root[:2], root, factor_root, give, mean), log_det)
+        return LocalGaussian((*prior.root[:2], root, factor_root, give, mean), log_det, curvature)
 
 
 def _dense_root(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
@@ -102,13 +119,28 @@ def _dense_root(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
 
 @njit(cache=True, error_model="numpy")
 def _parabolas(
-    below: np.ndarray, middle: np.ndarray, above: np.ndarray, group: np.ndarray, span: np.ndarray
+    below: np.ndarray,
+    middle: np.ndarray,
+    above: np.ndarray,
+    group: np.ndarray,
+    span: np.ndarray,
+    low: np.ndarray,
+    mid: np.ndarray,
+    high: np.ndarray,
+    element: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return each site's slope and curvature in its score, from heights at three exposures."""
     slope, curvature = np.zeros(len(group)), np.zeros(len(group))
     for i, g in enumerate(group):
-        bend = (2 * middle[g] - below[g] - above[g]) / span[i] ** 2
+        left, right = middle[g] - below[g], above[g] - middle[g]
+        bend = (left - right) / span[i] ** 2
         if abs(bend) < 1e100:  # otherwise, as at minus infinity, the site falls back to its prior
-            slope[i], curvature[i] = (above[g] - below[g]) / (2 * span[i]), max(bend, 0.0)
+            # A skewed marginal can cancel the likelihood's curvature, and the mean would then
+            # overshoot. So keep at least half of the curvature in the exposure itself.
+            first, second = mid[element[i]] - low[element[i]], high[element[i]] - mid[element[i]]
+            floor = (left / first - right / second) * (first + second) / (4 * span[i] ** 2)
+            slope[i] = (left + right) / (2 * span[i])
+            curvature[i] = max(bend, floor if 0 < floor < 1e100 else 0.0)
     return slope, curvature
 
 

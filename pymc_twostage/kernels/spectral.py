@@ -63,7 +63,7 @@ def _restore(prior: LatentPrior, standard: np.ndarray) -> np.ndarray:
 class SpectralApproximation:
     """Makes the Gaussian for any parameters. With no gradient to go by, it is the prior."""
 
-    most_rounds = rounds = 1
+    most_rounds = rounds = 0
 
     def __init__(self, prior: LatentPrior, likelihood: ScoreLikelihood) -> None:
         self._prior, self._likelihood = prior, likelihood

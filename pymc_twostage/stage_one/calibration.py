@@ -78,7 +78,7 @@ class HeldOut:
             lambda x: -self.log_density(unpack(x)).mean(),
             first,
             method="L-BFGS-B",
-            bounds=[(-15, 25), (-2, 2), (math.log(_SMALLEST_NU), math.log(1e4))],
+            bounds=[(-4, 25), (-2, 2), (math.log(_SMALLEST_NU), math.log(1e4))],
             options={"ftol": 1e-7, "eps": 1e-5},
         )
         return unpack(best.x)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_twostage.stage_one.calibration import Calibration, HeldOut, match_spread
 from pymc_twostage.stage_one.density import Density
-from pymc_twostage.stage_one.dependence import Dependence
+from pymc_twostage.stage_one.dependence import VARIANCE_FLOOR, Dependence
 from pymc_twostage.stage_one.shapes import Shape, fit_marginals
 from pymc_twostage.stage_one.sites import first_copies
 from pymc_twostage.stage_one.structures import (
@@ -55,6 +55,12 @@ def _beats(rows: np.ndarray, plainer: np.ndarray, sites: int) -> bool:
     # One wild row that the plainer recipe cannot explain is evidence, not noise.
     capped = np.minimum(gain, np.quantile(gain, 0.9) + 3 * np.ptp(np.quantile(gain, [0.1, 0.9])))
     return bool(gain.mean() > max(1.5 * capped.std() / math.sqrt(len(gain)), 0.001 * sites))
+
+
+def _blurred(scores: np.ndarray, seed: int) -> np.ndarray:
+    """Add the least variance that a fit may have, so that singular draws agree with their fit."""
+    reach = math.sqrt(3 * VARIANCE_FLOOR)
+    return scores + np.random.default_rng(seed).uniform(-reach, reach, scores.shape)
 
 
 class Search:
@@ -212,8 +218,10 @@ class Search:
             fitted = fit_marginals(training, self.lower, self.upper, shape)
             test = fitted.inverse(self.draws[unseen])
             log_slopes.append(np.log(fitted.forward(test)[1]).sum(axis=1))
-            scores = Scores(fitted.inverse(training), fitted.scale, self.geography, priors)
-            self._folds.append((scores, test))
+            scores = Scores(
+                _blurred(fitted.inverse(training), 1), fitted.scale, self.geography, priors
+            )
+            self._folds.append((scores, _blurred(test, 2)))
         self._log_slopes = np.concatenate(log_slopes)
 
     def _score(self, shape: Shape, structure: Structure, scaled: bool) -> Trial:
@@ -234,7 +242,8 @@ class Search:
         marginals = fit_marginals(self.draws, self.lower, self.upper, shape)
         structure = None
         if isinstance(choice, Trial):
-            scores = Scores(marginals.inverse(self.draws), marginals.scale, self.geography, {})
+            blurred = _blurred(marginals.inverse(self.draws), 1)
+            scores = Scores(blurred, marginals.scale, self.geography, {})
             structure, name = choice.structure, choice.structure.describe()
             calibrated = choice.calibration.apply(scores.fit(structure))
             dependence = match_spread(calibrated, scores.scores)

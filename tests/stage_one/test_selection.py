@@ -1,0 +1,126 @@
+"""What ``"auto"`` chooses, and how true the fitted density is to the draws."""
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from pymc_twostage import StageOne
+from pymc_twostage.study.designs import kriged_field, paper_example
+
+
+def density(draws, **options):
+    return StageOne(draws, **options)._fit.density
+
+
+def simulate(fitted, count=20_000):
+    return fitted.marginals.forward(fitted.dependence.sample(count, np.random.default_rng(0)))[0]
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(("rho", "chosen"), [(0.0, "independent"), (0.3, "1 factor")])
+def test_finds_the_structure_of_the_papers_examples(rng, rho, chosen, log):
+    fitted = density(paper_example(rng, rho=rho).draws)
+    assert fitted.description == f"marginals: normal; dependence: {chosen}"
+    assert [
+        fitted.description in message for message in log.messages if "Stage one" in message
+    ] == [True]
+
+
+@pytest.mark.parametrize("located", [False, True])
+def test_a_field_gets_neighbours_and_keeps_its_spread(rng, located):
+    field = kriged_field(rng)
+    fitted = density(field.draws, locations=field.locations if located else None)
+    assert fitted.structure.neighbours
+    assert fitted.structure.by_location == located
+    variances = fitted.dependence.variances(1000) * fitted.marginals.scale**2
+    assert np.mean(variances / field.draws.var(axis=0, ddof=1)) == pytest.approx(1.01, abs=0.01)
+
+
+def test_the_choice_is_the_same_on_every_run(rng):
+    draws = np.exp(rng.normal(size=(60, 30)).cumsum(axis=1) / 5).round(1)
+    np.testing.assert_array_equal(
+        density(draws).log_density(draws), density(draws).log_density(draws)
+    )
+
+
+def test_finds_a_shared_scale(rng):
+    draws = rng.normal(size=(500, 80)) * np.sqrt(5 / rng.chisquare(5, (500, 1)))
+    assert 4 < density(draws).dependence.nu < 6.5
+
+
+@pytest.mark.parametrize("copies", ["consecutive", "scattered"])
+def test_repeated_rows_do_not_pass_for_dependence(rng, copies):
+    rows = np.repeat(np.arange(60), 5)
+    draws = rng.normal(size=(60, 50))[rows if copies == "consecutive" else rng.permutation(rows)]
+    fit = StageOne(draws)._fit
+    assert fit.density.description.endswith("independent")
+    assert not fit.looks_dependent
+
+
+def test_an_autocorrelated_chain_does_not_pass_for_dependence(rng):
+    draws = rng.normal(size=(500, 60))
+    for row in range(1, 500):
+        draws[row] += 0.8 * draws[row - 1]
+    fit = StageOne(draws)._fit
+    assert fit.density.description.endswith("independent")
+    assert not fit.looks_dependent
+
+
+@pytest.mark.parametrize("lower", [None, 0.0])
+def test_long_tails_and_rank_correlations_survive(rng, lower):
+    draws = np.exp(0.8 * rng.normal(size=(2000, 10)) + 0.6 * rng.normal(size=(2000, 1)))
+    simulated = simulate(density(draws, lower=lower))
+    levels = [0.01, 0.5, 0.99]
+    np.testing.assert_allclose(
+        np.quantile(simulated, levels), stats.lognorm(1).ppf(levels), rtol=0.1
+    )
+    ranks = stats.spearmanr(simulated).statistic - stats.spearmanr(draws).statistic
+    assert abs(ranks.mean()) < 0.02
+    assert np.mean(simulated <= 0) <= (1e-3 if lower is None else 0)
+
+
+@pytest.mark.parametrize("marginals", ["auto", "flexible", "kde"])
+def test_two_humps_keep_their_weights_and_their_gap(rng, marginals):
+    draws = rng.normal(size=(1000, 8)) + 8 * (rng.random((1000, 8)) < np.linspace(0.2, 0.8, 8))
+    simulated = simulate(density(draws, marginals=marginals))
+    np.testing.assert_allclose((simulated > 4).mean(axis=0), (draws > 4).mean(axis=0), atol=0.02)
+    assert np.mean(np.abs(simulated - 4) < 1) < 0.02
+
+
+@pytest.mark.parametrize("marginals", ["normal", "flexible", "kde"])
+@pytest.mark.parametrize("bounds", [{}, {"lower": 0}, {"upper": 1}, {"lower": 0, "upper": 1}])
+def test_the_density_integrates_to_one_and_inverts(rng, marginals, bounds):
+    fitted = density(rng.beta(2, 5, (300, 1)), marginals=marginals, **bounds)
+    grid = np.linspace(bounds.get("lower", -3), bounds.get("upper", 4), 200_001)[1:-1]
+    assert integrate.trapezoid(np.exp(fitted.log_density(grid[:, None])), grid) == pytest.approx(
+        1, abs=1e-3
+    )
+    scores = np.linspace(-5, 5, 101)[:, None]
+    np.testing.assert_allclose(
+        fitted.marginals.inverse(fitted.marginals.forward(scores)[0]), scores, atol=1e-6
+    )
+
+
+def test_the_priors_of_the_literature_are_special_cases(rng):
+    draws = rng.normal(size=(60, 4)) @ rng.normal(size=(4, 4))
+    mean, covariance, given = draws.mean(axis=0), np.cov(draws.T), 3 * np.eye(4) + 1
+    spreads = np.outer(*[draws.std(axis=0, ddof=1)] * 2)
+    for dependence, expected in [
+        ("sample", covariance),
+        ("independent", np.diag(np.diag(covariance))),
+        (given, spreads * given / 4),
+    ]:
+        found = density(draws, marginals="normal", dependence=dependence).log_density(draws)
+        np.testing.assert_allclose(found, stats.multivariate_normal(mean, expected).logpdf(draws))
+
+
+def test_factors_neighbours_and_scale_make_a_student_t(washington):
+    dependence = density(washington.iloc[:100, ::15], dependence="factor").dependence
+    shape = dependence.covariance(np.arange(len(dependence.order)))
+    scores = dependence.sample(5, np.random.default_rng(0))
+    expected = stats.multivariate_t(shape=shape, df=dependence.nu).logpdf(scores)
+    np.testing.assert_allclose(dependence.log_density(scores), expected, rtol=1e-6)
