@@ -1,7 +1,7 @@
 """The paper's hybrid study: real outcomes and exposures, with a larger effect planted in them."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,12 +11,20 @@ import numpy as np
 import pandas as pd
 
 from pymc_twostage.compare.methods import DENSITY_PRIORS
-from pymc_twostage.compare.run import DEFAULT_METHODS
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.study.journal import Journal
 from pymc_twostage.study.metrics import interval_scores
 from pymc_twostage.study.regression import Regression
 from pymc_twostage.study.simulation import fit_density, generator
+
+#: The paper's five methods, each with its numbers of draws and of tuning iterations.
+LENGTHS = {
+    "ais": (1000, 300),
+    "iis": (200, 60),
+    "plug_in": (500, 20),
+    "ukde": (300, 100),
+    "partial": (500, 20),
+}
 
 
 @dataclass(frozen=True)
@@ -57,16 +65,15 @@ class HybridStudy:
         journal: str | Path,
         *,
         effects: Sequence[float] = (0.05, 0.2),
-        draws: int = 500,
-        tune: int = 200,
+        lengths: Mapping[str, tuple[int, int]] = LENGTHS,
         executor: Executor | None = None,
     ) -> pd.DataFrame:
-        """Fit each outcome by the paper's five methods, resuming from the journal file."""
+        """Fit each outcome by each method, resuming from the journal file."""
         jobs = [
             HybridJob(effect, replicate, method, draws, tune, source)
             for replicate, source in enumerate(map(self._digest, range(len(self.slopes))))
             for effect in effects
-            for method in DEFAULT_METHODS
+            for method, (draws, tune) in lengths.items()
         ]
         record = Journal(journal)
         record.complete(self, jobs, executor=executor)

@@ -15,6 +15,7 @@ from scipy import stats
 import pymc_twostage as ts
 from pymc_twostage.compare.methods import METHODS
 from pymc_twostage.steps.record import method_of
+from tests.checks import assert_mean
 
 UNITS = ["a", "b", "c"]
 DRAWS = np.array(
@@ -80,12 +81,6 @@ TARGETS = {
 TARGETS["ais_resample"] = TARGETS["iis"]
 
 
-def assert_mean(values, expected):
-    values = np.asarray(values, dtype=float)
-    error = values.std() / np.sqrt(float(az.ess(values, method="mean")))
-    assert values.mean() == pytest.approx(expected, abs=4 * error)
-
-
 @pytest.mark.parametrize(
     "method",
     [pytest.param(m, marks=pytest.mark.both) if m in ("cut", "plug_in") else m for m in TARGETS],
@@ -134,6 +129,18 @@ def test_a_fit_tells_its_method_and_only_feedback_methods_move_jointly(fit):
         moves_jointly = any("joint" in name for name in results.sample_stats.data_vars)
         assert moves_jointly == (method in ("ais", "iis", "ukde", "mvn"))
     assert "zeta" not in fit("plug_in").posterior
+
+
+def test_prediction_and_scoring_follow_the_method(model, fit):
+    new = np.tile([[-1.0], [3.0]], (10, 3))
+    for method, used in [("plug_in", [1.0]), ("cut", [-1.0, 3.0])]:
+        predicted = ts.predict(fit(method), {"zeta": new}, model=model, random_seed=0).predictions
+        slope = fit(method).posterior["slope"].values
+        assert_mean(
+            predicted["y"].values[..., 0] ** 2, np.mean(slope**2) * np.mean(np.square(used)) + 1
+        )
+        with pytest.raises(ValueError, match=method.replace("_", ".")):
+            ts.log_likelihood(fit(method), model)
 
 
 def test_importance_reports_its_weights(fit):
@@ -224,6 +231,26 @@ def test_a_failed_method_is_reported_and_loses_no_other():
     assert "Traceback" in fits.failures["mvn"]
     with pytest.raises(RuntimeError, match=r"Every method failed.\nmvn: ValueError"):
         ts.compare_methods(model, ["mvn"], sample_kwargs=TINY)
+
+
+@pytest.mark.slow
+def test_two_variables_and_a_likelihood_that_couples_units():
+    rng = np.random.default_rng(1)
+    skewed, shift = rng.lognormal(rng.normal(size=6), 0.3, (60, 6)), rng.normal(1, 0.1, size=40)
+    skewed[:, 0] = 1.0
+    with pm.Model() as model:
+        zeta, level = ts.StageOneDraws("zeta", skewed, lower=0), ts.StageOneDraws("level", shift)
+        rate = pm.math.exp(level + pm.Normal("slope") * (zeta - zeta.mean()))
+        pm.Poisson("y", rate + pm.Bernoulli("extra", 0.5), observed=rng.poisson(3, size=6))
+    with pytest.warns(UserWarning, match="needs a likelihood that splits"):
+        fits = ts.compare_methods(model, METHODS, plug_in={level: 1.5}, sample_kwargs=TINY)
+    assert set(fits.failures) == {"iis", "ais_resample"}
+    assert fits["plug_in"].constant_data["level"] == 1.5
+    for method in ("partial", "cut", "importance"):
+        drawn = fits[method].posterior
+        assert (drawn["zeta"].values[:, :, None] == skewed).all(axis=-1).any(axis=-1).all()
+        assert np.isin(drawn["level"], shift).all()
+    assert np.isfinite(fits.summary()["mean"]).all()
 
 
 @pytest.mark.parametrize(

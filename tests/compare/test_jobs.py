@@ -1,4 +1,3 @@
-import logging
 import os
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -50,10 +49,9 @@ def test_stopping_early_cancels_the_queue(tmp_path):
     assert len(list(tmp_path.iterdir())) < 500
 
 
-def test_progress_is_a_bar_in_a_terminal_and_a_log_line_elsewhere(monkeypatch, capsys, caplog):
-    caplog.set_level(logging.INFO, "pymc.twostage")
+def test_progress_is_a_bar_in_a_terminal_and_a_log_line_elsewhere(monkeypatch, capsys, log):
     list(run_jobs(abs, [1, 2, 3]))
-    assert "3 of 3 fits done" in caplog.text
+    assert "3 of 3 fits done" in log.text
     monkeypatch.setenv("FORCE_COLOR", "1")
     list(run_jobs(abs, [1, 2, 3]))
     assert "3/3" in capsys.readouterr().err

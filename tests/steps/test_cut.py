@@ -5,6 +5,7 @@ from scipy import special, stats
 
 import pymc_twostage as ts
 from pymc_twostage.steps.cut import SHORTEST_INNER_CHAIN, Memory
+from tests.checks import assert_mean
 
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
 
@@ -43,12 +44,20 @@ def test_the_cut_returns_stage_one_and_feedback_moves_it(scale):
     model, draws, y = scale
     kwargs = {"draws": 300, "tune": 60, "chains": 2, "target_accept": 0.9, **QUIET}
     with pytest.warns(UserWarning, match="importance: The weights of 'sigma' have collapsed"):
-        fits = ts.compare_methods(model, ["cut", "importance"], random_seed=2, sample_kwargs=kwargs)
+        fits = ts.compare_methods(
+            model, ["cut", "importance", "ais"], random_seed=2, sample_kwargs=kwargs
+        )
     sigma, mu = (fits["cut"].posterior[name].values.ravel() for name in ("sigma", "mu"))
     assert np.isin(sigma, draws).all()
     assert stats.ks_2samp(sigma, draws).pvalue > 1e-3
     assert stats.kstest((mu - y.mean()) / sigma * np.sqrt(len(y)), "norm").pvalue > 1e-3
     assert fits["importance"].posterior["sigma"].mean() > np.quantile(draws, 0.98)
+    grid = np.linspace(1, 4, 601)
+    log_likelihood = -(len(y) - 1) * np.log(grid) - len(y) * y.var() / (2 * grid**2)
+    weights = special.softmax(
+        log_likelihood + stats.norm.logpdf(grid, draws.mean(), draws.std(ddof=1))
+    )
+    assert_mean(fits["ais"].posterior["sigma"], weights @ grid)
     # Each chain draws its own rows, so their spread raises no false alarm.
     assert (fits.summary(["sigma", "mu"]).xs("cut", level="method")["r_hat"] < 1.03).all()
 

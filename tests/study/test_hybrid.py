@@ -3,7 +3,7 @@ import pytest
 
 from pymc_twostage.study.designs import paper_example
 from pymc_twostage.study.figures import draw_hybrid
-from pymc_twostage.study.hybrid import HybridStudy
+from pymc_twostage.study.hybrid import LENGTHS, HybridStudy
 from pymc_twostage.study.report import hybrid_report
 from pymc_twostage.study.simulation import fit_density
 
@@ -17,7 +17,8 @@ def test_the_hybrid_study_recovers_a_planted_effect_and_resumes_only_its_own_fit
     study = HybridStudy(data.y + covariates[:, 0], covariates, fit, np.ones(1), data.zeta[None])
     np.testing.assert_allclose(study.outcome(0, 3.0) - study.y, 2 * data.zeta)
 
-    journal, short = tmp_path / "hybrid.jsonl", {"effects": [3.0], "draws": 60, "tune": 30}
+    journal, short = tmp_path / "hybrid.jsonl", {"effects": [3.0]}
+    short["lengths"] = dict.fromkeys(LENGTHS, (60, 30))
     fits = study.run(journal, **short)
     assert fits["method"].tolist() == ["ais", "iis", "plug_in", "ukde", "partial"]
     assert (abs(fits["slope_mean"] - 3) < fits["slope_width"]).all()

@@ -58,10 +58,10 @@ def test_results_of_other_settings_are_not_reused(tmp_path):
     assert journal.table([Job(1, seed=1), Job(1, seed=0)])["run"].tolist() == [2, 1]
 
 
-def test_a_failed_fit_is_reported_and_tried_again(tmp_path, caplog):
+def test_a_failed_fit_is_reported_and_tried_again(tmp_path, log):
     journal = Journal(tmp_path / "fits.jsonl")
     failures = journal.complete(lambda job: {"run": 1, "ratio": 1 / (job.number - 2)}, JOBS)
     assert list(failures) == [Job(2)]
-    assert "Job(number=2, seed=0) failed. ZeroDivisionError" in caplog.text
+    assert "Job(number=2, seed=0) failed. ZeroDivisionError" in log.text
     journal.complete(labelled(2), JOBS)
     assert journal.table(JOBS)["run"].tolist() == [1, 1, 2, 1, 1]

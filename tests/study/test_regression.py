@@ -1,6 +1,5 @@
 """The study's own loop, against the paper's closed forms and against quadrature."""
 
-import arviz as az
 import numpy as np
 import pytest
 
@@ -8,6 +7,7 @@ from pymc_twostage.study.exact import exact_posterior
 from pymc_twostage.study.regression import Regression
 from pymc_twostage.study.settings import SETTINGS, Setting
 from pymc_twostage.study.simulation import N_UNITS, fit_density
+from tests.checks import assert_mean
 
 
 @pytest.fixture(scope="module")
@@ -48,11 +48,6 @@ def test_attenuation_and_variance_inflation_follow_the_closed_forms(regression, 
         assert (np.abs(np.mean(estimates[name], axis=0) - expected) < 4 * error).all(), name
 
 
-def assert_same_mean(chain, expected):
-    error = chain.std() / np.sqrt(float(az.ess(chain[None], method="mean")))
-    assert chain.mean() == pytest.approx(expected, abs=4 * error)
-
-
 def test_ais_agrees_with_quadrature_on_one_data_set_after_another(regression):
     rng = np.random.default_rng(1)
     for name in ("example2", "example2_slope1"):
@@ -61,8 +56,8 @@ def test_ais_agrees_with_quadrature_on_one_data_set_after_another(regression):
         chains = regression.sample("ais", fit, data.y, rng, draws=800, tune=200)
         scale = data.draws.std(axis=0, ddof=1) / np.sqrt(np.diag(data.cov))
         exact = exact_posterior(data.y, data.draws.mean(axis=0), data.cov * np.outer(scale, scale))
-        assert_same_mean(chains["slope"], exact.slope.mean)
-        assert_same_mean(chains["variance"], exact.variance.mean)
+        assert_mean(chains["slope"], exact.slope.mean)
+        assert_mean(chains["variance"], exact.variance.mean)
 
 
 def test_the_ridge_prior_agrees_with_quadrature():
@@ -80,5 +75,5 @@ def test_the_ridge_prior_agrees_with_quadrature():
     log_density = -0.5 * (np.log(total) + rotated**2 / total).sum(axis=-1)
     weights = np.exp(log_density + np.log(sd) - 0.01 * np.log(variance) - 0.01 / variance)
     slopes = sd**2 * (rotated / total @ (vectors.T @ zeta))
-    assert_same_mean(chains["slope"], np.average(slopes, weights=weights))
-    assert_same_mean(chains["variance"], np.average(variance, weights=weights))
+    assert_mean(chains["slope"], np.average(slopes, weights=weights))
+    assert_mean(chains["variance"], np.average(variance, weights=weights))
