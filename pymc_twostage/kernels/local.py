@@ -50,6 +50,9 @@ class LocalApproximation:
 
     def __init__(self, prior: LatentPrior, likelihood: ScoreLikelihood) -> None:
         self._prior, self._likelihood = prior, likelihood
+        if prior.dense is None:
+            starts, columns, entries = prior.root
+            self._plan = (starts, entries, *triangular.elimination_plan(starts, columns))
         #: A guess at the latent vector from the parameters and the log scale alone.
         self.guess: Callable[[Values, float], np.ndarray] | None = None
         #: With no rounds the points stay fixed, which is exact for a Gaussian likelihood. The
@@ -101,7 +104,7 @@ class LocalApproximation:
         )
         precision = math.exp(-log_scale)
         if prior.dense is None:
-            root = triangular.add_diagonal(*prior.root, math.sqrt(precision), curvature)
+            root = triangular.add_diagonal(*self._plan, math.sqrt(precision), curvature)
         else:
             root = _dense_root(precision * prior.dense, curvature)
         factor_root, give, mean, log_det = _finish(
@@ -202,9 +205,12 @@ def _finish(
         mean += length * direction
         residual -= length * image
 
-    log_det = 0.0
+    log_det, product = 0.0, 1.0
     for i in range(size):
-        log_det += math.log(root[starts[i + 1] - 1])
+        product *= root[starts[i + 1] - 1]
+        if not 1e-100 < product < 1e100:  # logarithms are dear, so take few
+            log_det, product = log_det + math.log(product), 1.0
+    log_det += math.log(product)
     for k in range(factors):
         log_det += math.log(factor_root[k, k])
     return factor_root, give, mean, log_det

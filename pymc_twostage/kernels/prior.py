@@ -14,7 +14,7 @@ from scipy import sparse
 from pymc_twostage.kernels import triangular
 from pymc_twostage.stage_one.dependence import Dependence
 
-_SMALL = 70
+_LONGEST_SPARSE_ROW = 60
 
 
 class LatentPrior:
@@ -27,10 +27,10 @@ class LatentPrior:
         root.sort_indices()
         #: The remainders' whole precision matrix, when the root is too full to treat as sparse.
         self.dense = None
-        if self.size > _SMALL and root.nnz > self.size**2 / 4:
+        longest = np.diff(root.indptr).max()
+        if longest > _LONGEST_SPARSE_ROW:
             full, places = root.toarray(), np.tril_indices(self.size)
             root, self.dense = sparse.csr_array((full[places], places)), full.T @ full
-        self.matrix = root
         self.nu = dependence.nu
         self.scaled = math.isfinite(self.nu)
         self.linked = root.nnz > self.size

@@ -44,7 +44,7 @@ class Block:
         self.standardise = self.root.T @ precision[self.members]
         self.walk_root = self.root
         rate = (self.fresh_accepted + 1) / (self.fresh_tried + 2)
-        self.fresh_share = 0.75 if rate > 0.3 else 0.5 if rate > 0.1 else 0.15
+        self.fresh_share = float(np.interp(rate, [0.05, 0.3, 0.65], [0.15, 0.7, 0.9]))
         self.fresh_tried = self.fresh_accepted = 0
 
     def propose(
@@ -207,7 +207,7 @@ class JointProposals:
         tried = sum(block.fresh_tried for block in self.blocks)
         rate = (sum(block.fresh_accepted for block in self.blocks) + 1) / (tried + 2)
         if self._moves is None:
-            wanted = 2 if rate > 0.45 else math.ceil(1 / rate)
+            wanted = 1 if rate > 0.65 else 2 if rate > 0.45 else math.ceil(1 / rate)
             self._count = len(self.blocks) * min(wanted, self._most_each)
         for block in self.blocks:
             block.learn(recent.mean(axis=0), (precision + precision.T) / 2)

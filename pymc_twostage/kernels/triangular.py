@@ -8,6 +8,9 @@ import math
 import numpy as np
 from numba import njit
 
+#: The most entries in a row that :func:`elimination_plan` can number.
+LONGEST_ROW = 256
+
 
 @njit(cache=True, fastmath=True)
 def multiply(
@@ -63,9 +66,46 @@ def solve_transposed(
     return x
 
 
+@njit(cache=True)
+def elimination_plan(starts: np.ndarray, columns: np.ndarray) -> tuple:
+    """List, row by row, the pairs of entries whose product falls on the pattern, and where.
+
+    Returns each row's start in the list, the pairs as offsets in their row, and their targets.
+    """
+    size = len(starts) - 1
+    counts = np.zeros(size + 1, np.uint32)
+    offset = np.full(size, -1)
+    pairs, targets = np.empty((0, 2), np.uint8), np.empty(0, np.uint32)
+    for filling in (False, True):
+        if filling:
+            pairs, targets = np.empty((counts[-1], 2), np.uint8), np.empty(counts[-1], np.uint32)
+        found = 0
+        for i in range(size):
+            row = columns[starts[i] : starts[i + 1] - 1]
+            for a, j in enumerate(row):
+                offset[j] = a
+            for a, j in enumerate(row):
+                for target in range(starts[j], starts[j + 1]):
+                    if offset[columns[target]] >= 0:
+                        if filling:
+                            pairs[found, 0], pairs[found, 1] = a, offset[columns[target]]
+                            targets[found] = target
+                        found += 1
+            for j in row:
+                offset[j] = -1
+            counts[i + 1] = found
+    return counts, pairs, targets
+
+
 @njit(cache=True, fastmath=True, error_model="numpy")
 def add_diagonal(
-    starts: np.ndarray, columns: np.ndarray, entries: np.ndarray, gain: float, diagonal: np.ndarray
+    starts: np.ndarray,
+    entries: np.ndarray,
+    plan_starts: np.ndarray,
+    pairs: np.ndarray,
+    targets: np.ndarray,
+    gain: float,
+    diagonal: np.ndarray,
 ) -> np.ndarray:
     """Return ``U``, on the pattern of ``M``, with ``U.T @ U`` near ``gain**2 M.T @ M + diagonal``.
 
@@ -73,25 +113,19 @@ def add_diagonal(
     excess over ``M`` is carried from row to row, and it is never let go negative on the diagonal,
     so the factor exists whatever was dropped.
     """
-    size = len(diagonal)
     factor = np.zeros(len(entries))
-    old, new = np.zeros(size), np.zeros(size)
-    for i in range(size - 1, -1, -1):
-        last = starts[i + 1] - np.uint32(1)
+    old, new = np.empty(LONGEST_ROW), np.empty(LONGEST_ROW)
+    for i in range(len(diagonal) - 1, -1, -1):
+        first, last = starts[i], starts[i + 1] - np.uint32(1)
         own = gain * entries[last]
-        pivot = math.sqrt(own**2 + max(factor[last] + diagonal[i], 0.0))
-        factor[last] = pivot
-        for a in range(starts[i], last):
-            j = columns[a]
-            old[j] = gain * entries[a]
-            new[j] = factor[a] = (own * old[j] + factor[a]) / pivot
-        for a in range(starts[i], last):
-            j = columns[a]
-            was, now = old[j], new[j]
-            for b in range(starts[j], starts[j + np.uint32(1)]):
-                factor[b] += was * old[columns[b]] - now * new[columns[b]]
-        for a in range(starts[i], last):
-            old[columns[a]] = new[columns[a]] = 0.0
+        factor[last] = pivot = math.sqrt(own**2 + max(factor[last] + diagonal[i], 0.0))
+        inverse = 1 / pivot
+        for a in range(first, last):
+            old[a - first] = was = gain * entries[a]
+            new[a - first] = factor[a] = (own * was + factor[a]) * inverse
+        for k in range(plan_starts[i], plan_starts[i + 1]):
+            a, b = pairs[k, 0], pairs[k, 1]
+            factor[targets[k]] += old[a] * old[b] - new[a] * new[b]
     return factor
 
 

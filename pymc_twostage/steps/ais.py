@@ -91,7 +91,6 @@ class AISStep(StageOneStep):
         if self._exact:
             self._declare_stats("ais", ExactSampler.stats)
         else:
-            self._likelihood.prepare_batch()
             self._declare_stats("ais_resample", ResampleSampler.stats)
 
     def _check_draws(self) -> None:
@@ -107,6 +106,13 @@ class AISStep(StageOneStep):
             )
         self._require_split("method='resample'")
         return ResampleSampler(self.fit, self._likelihood, self._n_proposals)
+
+    def _rehearse(self, point: Point) -> None:
+        if not self._exact:
+            return super()._rehearse(point)
+        values, centre = self._likelihood.values(point), np.zeros(len(self.fit.block))
+        sampler: Any = self._new_sampler(values)
+        sampler.step(centre, values, np.random.default_rng(0), False)
 
     def _advance(
         self, value: np.ndarray, values: Values

@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 from pymc_twostage.graph.likelihood import Likelihood
 from pymc_twostage.kernels.likelihood import Values
 from pymc_twostage.steps.record import stat_name
+from pymc_twostage.steps.threads import one_thread
 from pymc_twostage.variable import StageOneRV
 from pymc_twostage.variable.value import ValueCodec
 
@@ -112,8 +113,8 @@ class StageOneStep(BlockedStep):
         self._joint_vars = None if joint_vars is None else self._movable(model, joint_vars)
         self._sampler: Any = None
         # Refuse now what a chain would refuse, and compile before any worker is forked.
-        self._rehearse(point)
-        self._sampler = None
+        with one_thread(), np.errstate(all="ignore"):
+            self._rehearse(point)
 
     def _movable(self, model: pm.Model, joint_vars: Variables) -> list[str]:
         names = []
@@ -144,8 +145,9 @@ class StageOneStep(BlockedStep):
             )
 
     def _rehearse(self, point: Point) -> None:
+        """Take one iteration with a sampler that is then thrown away."""
         values = self._likelihood.values(point)
-        self._sampler = self._new_sampler(values)
+        self._new_sampler(values).step(values, np.random.default_rng(0), False)
 
     def _check_draws(self) -> None:
         """Refuse, or warn about, draws that do not suit the method."""
@@ -178,9 +180,11 @@ class StageOneStep(BlockedStep):
         """Update the variable, and any parameters that move with it."""
         likelihood, name = self._likelihood, self.vars[0].name
         old = likelihood.values(point)
-        if self._sampler is None:
-            self._sampler = self._new_sampler(old)
-        value, values, stats = self._advance(point[name], old)
+        # Wild proposals overflow, and are rejected.
+        with one_thread(), np.errstate(all="ignore"):
+            if self._sampler is None:
+                self._sampler = self._new_sampler(old)
+            value, values, stats = self._advance(point[name], old)
         moved = {**point, name: value}
         for other, before, after in zip(likelihood.names, old, values, strict=True):
             if after is not before:

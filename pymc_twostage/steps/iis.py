@@ -64,7 +64,6 @@ class IISStep(StageOneStep):
         blocked: bool = False,
     ) -> None:
         super().__init__(vars, joint_moves, joint_vars, model, rng, initial_point, compile_kwargs)
-        self._likelihood.prepare_batch()
         self._declare_stats("iis", IndependentSampler.stats)
         if self.fit.looks_dependent:
             remedy = "Use AISStep." if self.fit.density else "Treat the result as approximate."

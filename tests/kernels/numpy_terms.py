@@ -6,7 +6,7 @@ import numpy as np
 
 
 class CountTerms:
-    """``y ~ Poisson(exp(a + b * tanh(W @ zeta)))`` with standard normal priors on ``a`` and ``b``."""
+    """``y ~ Poisson(exp(a + b * tanh(W @ zeta)))``, with standard normal priors."""
 
     names = movable = tied = ("a", "b")
 

@@ -44,14 +44,25 @@ def fit(model):
 
 
 @pytest.fixture(scope="module")
-def steps(model):
-    """Built once, so that every use also shows that a step forgets its last run."""
-    return [ts.AISStep([model["zeta"]], model=model), pm.NUTS(model.free_RVs[1:], model=model)]
+def built(model):
+    nuts = pm.NUTS(model.free_RVs[1:], model=model)
+    return ts.AISStep([model["zeta"]], model=model), nuts, nuts.sampling_state
+
+
+def fresh(built):
+    """PyMC's NUTS has to be rewound by hand. Ours must forget its last run by itself."""
+    ours, nuts, nuts.sampling_state = built
+    return [ours, nuts]
+
+
+@pytest.fixture
+def steps(built):
+    return fresh(built)
 
 
 @pytest.fixture(scope="module")
-def short(model, steps):
-    return sample(20, tune=60, chains=3, model=model, step=steps)
+def short(model, built):
+    return sample(20, tune=60, chains=3, model=model, step=fresh(built))
 
 
 def assert_exact(posterior):
@@ -91,7 +102,7 @@ def test_chains_start_apart(fit):
 
 
 @pytest.mark.parametrize("context", ["fork", "spawn", "forkserver"])
-def test_one_seed_gives_one_result_on_any_number_of_cores(model, steps, short, context):
+def test_one_seed_gives_one_result_on_any_number_of_cores(model, short, steps, context):
     chains = 3 if context == "fork" else 2
     parallel = sample(
         20,
@@ -108,7 +119,7 @@ def test_one_seed_gives_one_result_on_any_number_of_cores(model, steps, short, c
     assert not np.allclose(*short.posterior["slope"][:2])
 
 
-def test_the_trace_can_leave_the_exposures_out(model, steps, short):
+def test_the_trace_can_leave_the_exposures_out(model, short, steps):
     slim = sample(20, tune=60, chains=1, model=model, step=steps, var_names=["slope"])
     assert list(slim.posterior.data_vars) == ["slope"]
     np.testing.assert_array_equal(slim.posterior["slope"][0], short.posterior["slope"][0])

@@ -1,0 +1,83 @@
+"""Time, memory and mixing as the units and the outcome rows grow. Each run has a fresh process."""
+
+import multiprocessing
+import resource
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pymc as pm
+
+import pymc_twostage as ts
+from benchmarks.problems import counties, grid, header, row
+from benchmarks.timing import PARAMETERS, with_pymc
+
+
+def peak_megabytes():
+    """The process's peak resident memory, on Linux."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def many_units(n, located):
+    idle = peak_megabytes()
+    problem = grid(np.random.default_rng(0), n)
+    start = time.process_time()
+    with pm.Model() as model:
+        zeta = ts.StageOneDraws(
+            "zeta", problem.draws, locations=problem.locations if located else None
+        )
+        fitting = time.process_time() - start
+        problem.outcome(zeta)
+    timing = with_pymc(model, draws=600, tune=400, var_names=PARAMETERS)
+    return (
+        f"{n:,}", "yes" if located else "no", zeta.owner.op.stage_one.density.structure.describe(),
+        f"{fitting:.0f}", f"{timing.sampling:.1f}", f"{timing.ess / 600:.2f}",
+        f"{peak_megabytes():.0f}", f"{peak_megabytes() - idle:.0f}",
+    )  # fmt: skip
+
+
+def many_rows(rows, step):
+    rng = np.random.default_rng(0)
+    problem, county = counties(rng), rng.integers(3000, size=rows)
+    y = rng.normal(problem.draws[0, county], 5)
+    with pm.Model() as model:
+        zeta = ts.StageOneDraws("zeta", problem.draws, marginals="normal", dependence="independent")
+        parameters = type(problem)(problem.draws, y).outcome(zeta[county])
+    count = 50 if step is ts.AISStep else 5
+    timing = with_pymc(
+        model, lambda: [step([zeta]), ts.ConjugateStep(parameters)], count, 3 * count
+    )
+    return (
+        f"{rows:,}",
+        step.__name__,
+        f"{250 * timing.sampling / count:.0f}",
+        f"{peak_megabytes():.0f}",
+    )
+
+
+def in_fresh_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def main():
+    header(
+        "units",
+        "locations",
+        "dependence",
+        "fit (s)",
+        "ms an iteration",
+        "ESS a draw",
+        "peak MB",
+        "MB over imports",
+    )
+    for n, located in ((500, True), (5000, True), (50_000, True), (50_000, False)):
+        row(*in_fresh_process(many_units, n, located))
+    header("rows", "step", "ms an iteration", "peak MB")
+    for step in (ts.AISStep, ts.IISStep):
+        for rows in (50_000, 500_000):
+            row(*in_fresh_process(many_rows, rows, step))
+
+
+if __name__ == "__main__":
+    main()

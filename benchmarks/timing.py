@@ -1,0 +1,73 @@
+"""Time one chain on one core. All times are processor seconds."""
+
+import time
+from dataclasses import dataclass
+
+import arviz as az
+import nutpie
+import pymc as pm
+
+PARAMETERS = ("intercept", "slope", "variance")
+#: A rival that needs longer than this is stopped: it is then under 40 effective draws a second.
+PATIENCE = 25.0
+
+
+@dataclass(frozen=True)
+class Timing:
+    compiling: float
+    sampling: float
+    #: The smallest bulk ESS among the parameters, or zero if the run was stopped.
+    ess: float
+
+    @property
+    def rate(self):
+        return self.ess / self.sampling
+
+
+def smallest_ess(posterior):
+    return min(
+        float(az.ess(posterior[name].to_numpy())) for name in PARAMETERS if name in posterior
+    )
+
+
+def with_pymc(model, steps=lambda: None, draws=1000, tune=1000, patience=float("inf"), **options):
+    """Everything up to the end of the first iteration counts as compiling."""
+    ticks = [time.process_time()]
+
+    def tick(trace, draw):
+        ticks.append(time.process_time())
+        if ticks[-1] - ticks[1] > patience:
+            raise TimeoutError
+
+    try:
+        with model:
+            fit = pm.sample(
+                draws, tune=tune, chains=1, step=steps(), nuts_sampler="pymc", callback=tick,
+                random_seed=0, progressbar=False, compute_convergence_checks=False, **options,
+            )  # fmt: skip
+    except TimeoutError:
+        return Timing(ticks[1] - ticks[0], patience, 0.0)
+    return Timing(ticks[1] - ticks[0], ticks[-1] - ticks[1], smallest_ess(fit.posterior))
+
+
+def with_nutpie(model):
+    start = time.process_time()
+    compiled = nutpie.compile_pymc_model(model)
+    ready = time.process_time()
+    run = nutpie.sample(
+        compiled,
+        draws=1000,
+        tune=1000,
+        chains=1,
+        cores=1,
+        seed=0,
+        progress_bar=False,
+        blocking=False,
+    )
+    while not run.is_finished:
+        time.sleep(0.02)
+        if time.process_time() - ready > PATIENCE:
+            run.cancel()
+            return Timing(ready - start, PATIENCE, 0.0)
+    sampling = time.process_time() - ready
+    return Timing(ready - start, sampling, smallest_ess(run.wait().posterior))
