@@ -1,34 +1,42 @@
-"""Joint Bayesian inference in PyMC when a covariate is another model's posterior draws."""
+"""Joint Bayesian inference in PyMC when a covariate is another model's posterior draws.
 
-from importlib import import_module
-from typing import Any
+The names listed here are the public interface; the submodules are not.
+"""
+
+from importlib.metadata import version
 
 from pymc.step_methods import STEP_METHODS
 
+from pymc_twostage.compare import compare_methods
+from pymc_twostage.diagnostics import diagnose
+from pymc_twostage.io import aggregate, read_draws
+from pymc_twostage.plots import plot_comparison, plot_feedback, plot_stage_one
+from pymc_twostage.pointwise import log_likelihood
+from pymc_twostage.prediction import predict
+from pymc_twostage.stage_one.fitted import StageOne
 from pymc_twostage.steps.ais import AISStep
+from pymc_twostage.steps.conjugate import ConjugateStep
 from pymc_twostage.steps.iis import IISStep
+from pymc_twostage.variable import StageOneDraws
 
+__version__ = version("pymc-twostage")
+
+__all__ = [
+    "AISStep",
+    "ConjugateStep",
+    "IISStep",
+    "StageOne",
+    "StageOneDraws",
+    "aggregate",
+    "compare_methods",
+    "diagnose",
+    "log_likelihood",
+    "plot_comparison",
+    "plot_feedback",
+    "plot_stage_one",
+    "predict",
+    "read_draws",
+]
+
+# pm.sample looks for steps in this very list, so it is extended in place.
 STEP_METHODS.extend([AISStep, IISStep])
-
-_HOMES = {
-    "AISStep": "steps.ais",
-    "ConjugateStep": "steps.conjugate",
-    "IISStep": "steps.iis",
-    "StageOne": "stage_one.fitted",
-    "StageOneDraws": "variable",
-    "aggregate": "io",
-    "compare_methods": "compare",
-    "diagnose": "diagnostics",
-    "log_likelihood": "pointwise",
-    "plot_comparison": "plots",
-    "plot_feedback": "plots",
-    "plot_stage_one": "plots",
-    "predict": "prediction",
-    "read_draws": "io",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
