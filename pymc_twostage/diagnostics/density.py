@@ -30,7 +30,7 @@ def simulate(fit: Fit, count: int, rng: np.random.Generator) -> np.ndarray:
 def effective_rows(fit: Fit) -> float:
     """Return how many independent draws the rows are worth, for a typical unit or their mean."""
     count = len(fit.draws.values)
-    if count < 20 or not len(fit.first_element):
+    if count < 20:
         return float(count)
     draws = fit.draws.flat[:, fit.first_element[spaced(len(fit.first_element), _SITES)]]
     average = (draws / draws.std(axis=0)).mean(axis=1)
@@ -164,7 +164,7 @@ def _judge_dependence(subject: Subject, ratios: list[dict[str, float]], effectiv
     if excess[worst] > 1 and abs(means[worst]) > 3.5 / math.sqrt(effective):
         given = subject.fit.options.dependence
         remedy = (
-            "Get more draws, or pass locations or stage one's own correlation matrix."
+            "Get more draws, or pass stage one's own correlation matrix, or any locations."
             if isinstance(given, str) and given == "auto"
             else "Use dependence='auto'."
         )

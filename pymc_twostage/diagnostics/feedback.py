@@ -6,7 +6,7 @@ draw from stage one. So summaries of posterior draws are set against those of st
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,8 @@ from pymc_twostage.diagnostics.subject import Subject, affordable
 from pymc_twostage.stage_one.dependence import Dependence
 from pymc_twostage.stage_one.fit import Fit
 
-#: In standard errors. Chance takes one of five summaries this far in 1 fit of 500.
-_SURPRISING = 3.5
+#: The chance that some summary of a sound fit looks surprising.
+_FALSE_ALARMS = 0.01
 #: Patterns are not looked for among fewer sites.
 _FEWEST_FOR_PATTERNS = 20
 _GRID = np.linspace(-2.25, 2.25, 7)
@@ -92,7 +92,8 @@ def check_feedback(subject: Subject, exposures: np.ndarray, table: pd.DataFrame)
             "feedback: compare_methods(methods=['ais', 'cut'])."
         )
     chance = 2 * len(varying) / (len(subject.fit.draws.values) + 1)
-    at_edge = f"{len(edge):,} of {len(varying):,} units (about {chance:,.0f} by chance)"
+    by_chance = f"about {chance:,.0f}" if chance >= 1 else "under 1"
+    at_edge = f"{len(edge):,} of {len(varying):,} units ({by_chance} by chance)"
     return [
         Check(f"{subject.name}: feedback", finding, warning),
         Check(f"{subject.name}: at the edge", f"{at_edge}: {named}" if named else "no units"),
@@ -118,12 +119,13 @@ def _conflicts(subject: Subject, exposures: np.ndarray) -> list[str]:
         unit = draws.std(axis=0)
     posterior, reference = posterior / unit, reference / unit
 
-    found = []
-    for summary in _summaries(fit, dependence, unit):
+    summaries, found = _summaries(fit, dependence, unit), []
+    limit = -special.ndtri(_FALSE_ALARMS / sum(1 + summary.two_sided for summary in summaries))
+    for summary in summaries:
         seen, expected = summary.compute(posterior), summary.compute(reference)
         surprise = _surprise(seen, expected)
         surprise = abs(surprise) if summary.two_sided else surprise
-        if surprise > _SURPRISING and abs(seen.mean() - expected.mean()) > summary.slight:
+        if surprise > limit and abs(seen.mean() - expected.mean()) > summary.slight:
             found.append((-surprise, summary.meaning))
     return list(dict.fromkeys(meaning for _, meaning in sorted(found)))
 
@@ -162,6 +164,11 @@ def _summaries(fit: Fit, dependence: Dependence | None, unit: np.ndarray) -> lis
             two_sided=False,
         ),
     ]
+    if dependence is not None:
+        # Errors that the units share leave much room overall, and little between units.
+        summaries.append(
+            replace(summaries[0], compute=lambda z: np.log(dependence.distance(z * unit) + 1e-12))
+        )
     if len(unit) < _FEWEST_FOR_PATTERNS:
         return summaries
     summaries.append(

@@ -45,6 +45,11 @@ def fit_halves(fit: Fit, masks: np.ndarray) -> list[tuple[np.ndarray, Fit]]:
 
 def _fit_rows(fit: Fit, rows: np.ndarray) -> Fit:
     if len(rows) >= _FEWEST_FOR_RECIPE:
+        density = fit.density
+        if density and density.structure and (factors := density.structure.factors) > len(rows) / 4:
+            # It was the number of rows that limited the factors, so half as many get fewer.
+            fewer = replace(density.structure, factors=max(factors // 2, len(rows) // 4))
+            fit = replace(fit, density=replace(density, structure=fewer))
         return fit.refit(rows)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)

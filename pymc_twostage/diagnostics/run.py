@@ -110,14 +110,14 @@ def examine(
     errors, checks, units = {}, [], {}
     for subject in subjects:
         squares, own = _check_draws(subject, quantities, stats)
-        if squares is not None:
+        if squares is not None and len(reported):
             by_row = pd.Series(squares).groupby(row).mean().reindex(reported)
             errors[subject] = by_row.clip(lower=0)
             own.insert(0, _check_errors(subject, np.sqrt(errors[subject])))
         checks += own
         name = f"{subject.name}: feedback"
         if subject.method in NO_FEEDBACK or not len(subject.fit.first_element):
-            checks.append(Check(name, f"there is none in this {subject.method} fit", made=False))
+            checks.append(Check(name, "there is none in this fit", made=False))
         elif subject.exposures is None:
             checks.append(Check(name, f"keep {subject.name!r} in the trace to check", made=False))
         else:
@@ -177,10 +177,16 @@ def _check_draws(
     """Return the squared errors, if the draws cause any, and the checks of draws and density."""
     fit, name = subject.fit, f"{subject.name}: draws"
     if subject.method == "plug_in":
-        return None, [Check(name, "a plug-in fit ignores stage one's uncertainty", made=False)]
+        warning = (
+            f"This plug-in fit treats {subject.name!r} as known, so its intervals leave out stage "
+            "one's uncertainty. Use it only as a comparison, and report the 'ais' fit."
+        )
+        return None, [Check(name, "not used by a plug-in fit", warning)]
+    if not len(fit.first_element):
+        return None, [Check(name, "they are constant", made=False)]
     if fit.from_summary:
-        checks = [Check(name, "stage one was given as a mean and sd", made=False)]
-        return None, [*checks, density.check_independence(subject)][: 1 + (subject.method == "iis")]
+        checks = [density.check_independence(subject)] if subject.method == "iis" else []
+        return None, [Check(name, "stage one was given as a mean and sd", made=False), *checks]
     masks, effective = split_rows(fit), density.effective_rows(fit)
     halves = fit_halves(fit, masks) if subject.uses_density else []
     checks = [density.check_rows(subject, effective)]
@@ -191,8 +197,8 @@ def _check_draws(
     if not len(masks) or (subject.uses_density and not halves):
         warning = (
             f"The {len(fit.draws.values)} draws of {subject.name!r} are barely enough for the "
-            "density asked for, so its error is large and cannot be measured. Get more draws, or "
-            "use marginals='auto' and dependence='auto'."
+            "density asked for, so its error is likely large, and cannot be measured. Get more "
+            "draws, or use marginals='auto' and dependence='auto'."
         )
         return None, [Check(name, "half of them support no density", warning), *checks]
     rows = chains.step_stats(stats, subject.name)[1].get("row")
@@ -214,10 +220,12 @@ def _check_errors(subject: Subject, errors: pd.Series) -> Check:
         return Check(name, f"to measure their error, {advice}", made=False)
     worst, error, warning = errors.idxmax(), errors.max(), ""
     if error > HARMFUL:
+        smooth = subject.fit.density and not subject.uses_density
+        other = ", or use AISStep, which needs fewer" if smooth else ""
         warning = (
-            f"{count} draws of {subject.name!r} are too few: another set would move the estimate "
-            f"of {worst} by about {error:.1f} posterior sds, which its interval does not allow "
-            f"for. Get about {_draws_needed(count, error):,.0f} draws from stage one."
+            f"{count:,} draws of {subject.name!r} are too few: they leave the estimate of {worst} "
+            f"off by about {error:.1f} posterior sds, which its interval does not allow for. Get "
+            f"about {_draws_needed(count, error):,.0f} draws from stage one{other}."
         )
     return Check(
         name, f"{count:,} draws leave an error of up to {error:.2f} sds ({worst})", warning

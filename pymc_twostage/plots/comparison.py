@@ -16,7 +16,8 @@ from pymc_twostage.diagnostics.trace import posterior_of
 from pymc_twostage.plots import arguments
 from pymc_twostage.steps.record import method_of
 
-_SHOWN_ELEMENTS = 150
+_SHOWN_ELEMENTS = 100
+_MARKERS = "ox+s^vD<>"
 
 
 def plot_comparison(
@@ -169,8 +170,11 @@ def _draw_means(ax: Axes, fits: dict[str, np.ndarray], methods: list[str]) -> No
     means = {method: draws.mean(axis=0) for method, draws in fits.items()}
     first = next(iter(means))
     order = means[first].argsort()
+    size = 6 if len(order) <= 40 else 3
     for method, own in means.items():
-        ax.plot(own[order], ".", color=f"C{methods.index(method)}", markersize=4, label=method)
+        row = methods.index(method)
+        marker = _MARKERS[row % len(_MARKERS)]
+        ax.plot(own[order], marker, color=f"C{row}", ms=size, fillstyle="none", label=method)
     ax.set(xticks=[], ylabel="posterior mean")
     ax.set_xlabel(f"{len(order)} elements, in their order under {first}", fontsize="small")
     ax.legend(frameon=False, fontsize="small")

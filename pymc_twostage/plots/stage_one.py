@@ -76,7 +76,7 @@ def plot_stage_one(
         lack = f"a density, but {fit.discrete}" if fit.density is None else "two units that vary"
         raise ValueError(f"kind={kind!r} needs {lack}. Use kind='marginals'.")
 
-    axes = arguments.get_axes(len(kinds), ax, figsize, (4.0, 4.2))
+    axes = arguments.get_axes(len(kinds), ax, figsize, (4.0, 4.0))
     for own, panel in zip(kinds, axes, strict=True):
         draw = {"marginals": _draw_ridges, "quantiles": _draw_quantiles}.get(own, _draw_pairs)
         draw(panel, fit, elements)
@@ -139,7 +139,7 @@ def _draw_ridges(ax: Axes, fit: Fit, elements: np.ndarray) -> None:
         ax.plot((values - mean) / spread, tops, color="C0", linewidth=1.3)[0].set_label("fitted")
     index = unit_index(fit)
     ax.set_yticks(range(len(elements)), [unit_name(index, i) for i in elements])
-    ax.set(xlim=(low, high), ylim=(0, 1.12 * len(elements) + 0.1))
+    ax.set(xlim=(low, high), ylim=(0, 1.08 * len(elements)))
     ax.set_xlabel("sds from the unit's mean")
     ax.legend(loc="upper right", ncols=2, frameon=False, fontsize="small")
 
