@@ -23,7 +23,9 @@ def main():
     with pm.Model(coords={"county": range(SIDE**2)}):
         zeta = ts.StageOneDraws("zeta", draws, dims="county", locations=places)
         intercept, slope = pm.Normal("intercept", 0, 1), pm.Normal("slope", 0, 1)
-        pattern = pm.ICAR("spatial", W=(gaps == 1).astype(int), dims="county")
+        # The default sum-to-zero constraint is so tight that it slows NUTS down.
+        adjacent = (gaps == 1).astype(int)
+        pattern = pm.ICAR("spatial", W=adjacent, zero_sum_stdev=0.02, dims="county")
         spatial = pm.HalfNormal("spatial_sd", 0.3) * pattern
         local = pm.HalfNormal("local_sd", 0.3) * pm.Normal("local", dims="county")
         risk = pm.math.exp(intercept + slope * zeta + spatial + local)

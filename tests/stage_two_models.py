@@ -163,7 +163,7 @@ def county_intercepts(rng, exposure, a, b):
 def bym(rng, exposure, a, b):
     zeta, truth = exposure()
     people = rng.uniform(10, 60, N)
-    spatial = pm.HalfNormal("spatial_sd", 0.3) * pm.ICAR("spatial", W=ADJACENT)
+    spatial = pm.HalfNormal("spatial_sd", 0.3) * pm.ICAR("spatial", W=ADJACENT, zero_sum_stdev=0.02)
     local = pm.HalfNormal("local_sd", 0.3) * pm.Normal("local", shape=N)
     y = rng.poisson(people * np.exp(0.3 * truth + rng.normal(0, 0.15, N)))
     pm.Poisson("y", people * pt.exp(a + b * zeta + spatial + local), observed=y)

@@ -127,9 +127,9 @@ def _pick_many(
             small += share[donor] < 1
         for r in range(uniforms.shape[1]):
             target = uniforms[b, r] * count
-            s = np.uint32(target)
-            other = alias[s]
-            rows[b, r] = other + (s - other) * (target - s < share[s])
+            own = np.uint32(target)
+            other = alias[own]
+            rows[b, r] = other + (own - other) * (target - own < share[own])
     for site, b in enumerate(block):
         for r in range(uniforms.shape[1]):
             out[site, r] = standard[site, rows[b, r]]

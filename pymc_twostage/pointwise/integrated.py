@@ -3,7 +3,6 @@
 import logging
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -131,10 +130,7 @@ def _scored(model: pm.Model, variables: list[Variable]) -> dict[Variable, list[V
 
 def _density_used(fit: Fit, method: str | None) -> Fit:
     """Return the fit that a method sampled under, as some replace the model's density."""
-    if method not in DENSITY_PRIORS:
-        return fit
-    marginals, dependence = DENSITY_PRIORS[method]
-    return Fit.estimate(fit.draws, replace(fit.options, marginals=marginals, dependence=dependence))
+    return fit.with_recipe(*DENSITY_PRIORS[method]) if method in DENSITY_PRIORS else fit
 
 
 def _chunks(count: int, units: int) -> Iterator[np.ndarray]:

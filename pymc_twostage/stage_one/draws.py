@@ -160,7 +160,7 @@ def _numbers(source: Any) -> np.ndarray:
             )
         source = source.to_numpy(dtype=np.float64, na_value=np.nan)
     if isinstance(source, np.ma.MaskedArray):
-        source = source.astype(np.float64).filled(np.nan)
+        source = np.ma.filled(source.astype(np.float64), np.nan)
     readable = isinstance(source, np.ndarray | list | tuple | pd.Series)
     array = np.asarray(source) if readable else np.empty((), object)
     if not array.ndim or array.dtype.kind not in "biuf":

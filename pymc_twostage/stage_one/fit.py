@@ -51,6 +51,11 @@ class Fit:
         fewer = replace(self, draws=replace(self.draws, values=self.draws.values[rows]))
         return fewer if self.density is None else fewer._with_density(self.density)
 
+    def with_recipe(self, marginals: str, dependence: str) -> "Fit":
+        """Return a new fit to the same draws, with other ``marginals`` and ``dependence``."""
+        options = replace(self.options, marginals=marginals, dependence=dependence)
+        return Fit.estimate(self.draws, options)
+
     def _with_density(self, chosen: Density | None) -> "Fit":
         options, varies = self.options, self.site >= 0
         own = options.take(self.first_element)

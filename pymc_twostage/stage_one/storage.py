@@ -137,9 +137,8 @@ def _from_dataset(data: xr.Dataset) -> Fit:
     entries = (arrays["root_values"], arrays["root_columns"], arrays["root_starts"])
     root = sparse.csr_array(entries, shape=(len(arrays["order"]),) * 2)
     dependence = Dependence(root, arrays["loadings"], arrays["order"], nu)
-    shape, structure = (
-        kind(**json.loads(data.attrs[name])) if name in data.attrs else None
-        for name, kind in (("shape", Shape), ("structure", Structure))
-    )
+    attrs = data.attrs
+    shape = Shape(**json.loads(attrs["shape"])) if "shape" in attrs else None
+    structure = Structure(**json.loads(attrs["structure"])) if "structure" in attrs else None
     density = Density(marginals, dependence, data.attrs["description"], shape, structure)
     return Fit(draws, options, arrays["site"], density)

@@ -44,16 +44,21 @@ def parse_summary(
             f"sd is {spread[first]} for {means.name(first)}. It must be finite and not negative; "
             "zero marks a unit measured exactly."
         )
-    values = means.flat.copy()
-    values[1] += spread
-    bounds = Options.parse(means, "normal", "independent", None, lower, upper)
-    dependence = "independent" if correlation is None else correlation
     if isinstance(correlation, str):
         raise ValueError(f"correlation must be a matrix or None; got {correlation!r}.")
-    shifted = replace(means, values=values.reshape(means.values.shape))
-    options = Options.parse(shifted, "normal", dependence, None, None, None)
-    values[1] = spread
-    return shifted, replace(options, lower=bounds.lower, upper=bounds.upper)
+
+    def with_second_row(second: np.ndarray) -> Draws:
+        values = means.values.copy()
+        values[1] = second.reshape(means.shape)
+        return replace(means, values=values)
+
+    options = Options.parse(means, "normal", "independent", None, lower, upper)
+    if correlation is not None:
+        # The matrix is checked for the units that vary, which these stand-in draws mark.
+        marked = with_second_row(means.flat[0] + spread)
+        given = Options.parse(marked, "normal", correlation, None, None, None).dependence
+        options = replace(options, dependence=given)
+    return with_second_row(spread), options
 
 
 def fit_summary(summary: Draws, options: Options) -> Fit:

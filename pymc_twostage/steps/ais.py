@@ -1,12 +1,14 @@
 """Adjusted importance sampling as a PyMC step."""
 
 import math
+import multiprocessing
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import Competence
 from pytensor.tensor import TensorVariable
 
@@ -92,6 +94,8 @@ class AISStep(StageOneStep):
             self._declare_stats("ais", ExactSampler.stats)
         else:
             self._declare_stats("ais_resample", ResampleSampler.stats)
+            self.stats_dtypes_shapes["warning"] = (SamplerWarning, None)
+            self.stats_dtypes[0]["warning"] = SamplerWarning
 
     def _check_draws(self) -> None:
         if self.fit.density is None:
@@ -118,9 +122,7 @@ class AISStep(StageOneStep):
         self, value: np.ndarray, values: Values
     ) -> tuple[np.ndarray, Values, tuple[float, ...]]:
         if not self._exact:
-            value, values, stats = super()._advance(value, values)
-            self._watch_weights(stats[0])
-            return value, values, stats
+            return super()._advance(value, values)
         scores = self._codec.to_scores(value)
         self._iteration += 1
         # PyMC starts every chain at the centre. Start from a random draw instead, and go on with
@@ -147,18 +149,31 @@ class AISStep(StageOneStep):
         exposures = fit.expand(fit.density.marginals.forward(drawn)[0])
         return drawn if np.isfinite(self._likelihood(exposures, values)[0]).all() else scores
 
-    def _watch_weights(self, size: float) -> None:
-        if self.tune or len(self._sizes) >= _WATCHED:
-            return
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Update the variable, and any parameters that move with it."""
+        point, (stats,) = super().step(point)
+        if not self._exact:
+            stats["warning"] = self._watch_weights(stats[self._stat_names[0]])
+        return point, [stats]
+
+    def _watch_weights(self, size: float) -> SamplerWarning | None:
+        """Judge the weights once in each chain, when the parameters have had time to settle."""
+        self._iteration += 1
+        if self._iteration > _WATCHED:
+            return None
         self._sizes.append(size)
-        typical = float(np.median(self._sizes))
-        if len(self._sizes) == _WATCHED and typical < max(COLLAPSED * self._n_proposals, 2):
-            warnings.warn(
-                f"The resampling weights of {self.variable!r} have collapsed: {typical:.1f} of "
-                f"{self._n_proposals} proposals count, so the posterior is wrong. Use "
-                "method='exact'.",
-                stacklevel=2,
-            )
+        typical = float(np.median(self._sizes[-_WATCHED // 2 :]))
+        if self._iteration < _WATCHED or typical >= max(COLLAPSED * self._n_proposals, 2):
+            return None
+        message = (
+            f"The resampling weights of {self.variable!r} have collapsed: {typical:.1f} of "
+            f"{self._n_proposals} proposals count, so the posterior is wrong. Use method='exact'."
+        )
+        if multiprocessing.parent_process() is None:
+            warnings.warn(message, stacklevel=2)
+            return None
+        # A worker's own warnings may never be seen, so PyMC carries this one to the user.
+        return SamplerWarning(WarningType.BAD_PARAMS, message, "warn")
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import field
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -20,7 +20,7 @@ from pymc_twostage.variable import StageOneRV
 from pymc_twostage.variable.value import ValueCodec
 
 Point = dict[str, np.ndarray]
-Variables = TensorVariable | str | Sequence[TensorVariable | str]
+Variables: TypeAlias = TensorVariable | str | Sequence[TensorVariable | str]
 
 
 @dataclass_state
@@ -132,8 +132,10 @@ class StageOneStep(BlockedStep):
 
     def _declare_stats(self, method: str, stats: Sequence[str]) -> None:
         self._stat_names = [stat_name(self.variable, method, stat) for stat in stats]
-        self.stats_dtypes_shapes = {name: (np.float64, []) for name in self._stat_names}
-        self.stats_dtypes = [dict.fromkeys(self._stat_names, np.float64)]
+        self.stats_dtypes_shapes: dict[str, Any] = {
+            name: (np.float64, []) for name in self._stat_names
+        }
+        self.stats_dtypes: list[dict[str, Any]] = [dict.fromkeys(self._stat_names, np.float64)]
 
     def _require_split(self, what: str) -> None:
         split = self._likelihood.split()

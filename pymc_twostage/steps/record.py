@@ -13,7 +13,7 @@ def stat_name(variable: str, method: str, stat: str) -> str:
 
 def method_of(results: _compat.Results, variable: str) -> str | None:
     """Return the method whose step updated a variable, or None if no step of ours did."""
-    stats = _compat.groups(results).get("sample_stats", {})
+    stats = list(_compat.groups(results).get("sample_stats", ()))
     for method in METHODS:
         if any(str(name).startswith(stat_name(variable, method, "")) for name in stats):
             return method

@@ -114,6 +114,15 @@ def test_resampling_warns_when_its_weights_collapse():
     assert np.median(sizes) < 5
 
 
+@pytest.mark.both
+def test_a_collapse_in_a_worker_reaches_the_user(caplog, tmp_path):
+    data = paper_example(np.random.default_rng(0), n=100, n_draws=150)
+    with regression(data.draws, data.y, dependence="sample") as model:
+        fit = sample(20, tune=20, cores=2, step=ts.AISStep(model["zeta"], method="resample"))
+    assert "have collapsed" in caplog.text
+    fit.to_netcdf(tmp_path / "fit.nc")
+
+
 def test_feedback_moves_a_scale_up_to_the_quadrature_answer():
     y = np.random.default_rng(0).normal(0, 4, 5)
     with pm.Model():
