@@ -5,7 +5,7 @@ import logging
 import multiprocessing
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
@@ -15,7 +15,6 @@ from pymc.util import UNSET
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage import _compat
-from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.steps.ais import COLLAPSED, AISStep
 from pymc_twostage.steps.cut import CutStep
 from pymc_twostage.steps.iis import IISStep
@@ -99,8 +98,7 @@ def _steps(
 def _refit(model: pm.Model, rv: TensorVariable, marginals: str, dependence: str) -> None:
     """Give a variable another density for the same draws, in place."""
     op = rv.owner.op
-    options = replace(op.stage_one.options, marginals=marginals, dependence=dependence)
-    op.stage_one = Fit.estimate(op.stage_one.draws, options)
+    op.stage_one = op.stage_one.with_recipe(marginals, dependence)
     op.scores = ScoreTransform(op.stage_one) if op.stage_one.density else None
     transform = None if op.scores is None or op.scores.needless else op.scores
     del model.values_to_rvs[model.rvs_to_values[rv]]

@@ -152,8 +152,8 @@ class CutStep(CompoundStep):
         """Make one draw from the cut posterior."""
         stats = []
         for method in self._rows:
-            point, own = method.step(point)
-            stats.extend(own)
+            point, row_stats = method.step(point)
+            stats.extend(row_stats)
         first = self._rows[0]
         row = int(stats[0][stat_name(first.variable, "cut", "row")])
 

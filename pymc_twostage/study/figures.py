@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 from pymc_twostage.study.methods import METHODS
 from pymc_twostage.study.settings import Setting
 
-_LINES = {
+_LINES: dict[str, dict[str, Any]] = {
     "truth": {"color": "black"},
     "attenuated": {"color": "tab:blue", "linestyle": "--"},
     "plug-in limit": {"color": "tab:blue", "linestyle": "--"},

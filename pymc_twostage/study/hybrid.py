@@ -15,7 +15,7 @@ from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.study.journal import Journal
 from pymc_twostage.study.metrics import interval_scores
 from pymc_twostage.study.regression import Regression
-from pymc_twostage.study.simulation import fit_density, generator
+from pymc_twostage.study.simulation import generator
 
 #: The paper's five methods, each with its numbers of draws and of tuning iterations.
 LENGTHS = {
@@ -106,7 +106,7 @@ class HybridStudy:
 
     @cached_property
     def _kernel_densities(self) -> Fit:
-        return fit_density(self.stage_one.draws.flat, *DENSITY_PRIORS["ukde"])
+        return self.stage_one.with_recipe(*DENSITY_PRIORS["ukde"])
 
     def _digest(self, replicate: int) -> str:
         digest = hashlib.blake2b(self.stage_one.describe().encode(), digest_size=8)

@@ -81,10 +81,14 @@ TARGETS = {
 TARGETS["ais_resample"] = TARGETS["iis"]
 
 
-@pytest.mark.parametrize(
-    "method",
-    [pytest.param(m, marks=pytest.mark.both) if m in ("cut", "plug_in") else m for m in TARGETS],
-)
+def marked(methods):
+    """Leave to the slow run the steps that have quick tests of their own."""
+    marks = dict.fromkeys(["ais", "iis", "ais_resample"], pytest.mark.slow)
+    marks |= dict.fromkeys(["cut", "plug_in"], pytest.mark.both)
+    return [pytest.param(method, marks=marks.get(method, ())) for method in methods]
+
+
+@pytest.mark.parametrize("method", marked(TARGETS))
 def test_each_method_samples_its_own_target(fit, method):
     density = TARGETS[method]()
     mean = np.average(SLOPES, weights=density)
@@ -120,15 +124,15 @@ def test_the_density_priors_differ_in_dependence(fit):
     assert not np.isin(fit("ukde").posterior["zeta"], DRAWS).any()
 
 
-def test_a_fit_tells_its_method_and_only_feedback_methods_move_jointly(fit):
-    for method in METHODS:
-        results = fit(method)
-        assert results.posterior.attrs["twostage_method"] == method
-        step = {"plug_in": None, "ukde": "ais", "mvn": "ais"}.get(method, method)
-        assert method_of(results, "zeta") == step
-        moves_jointly = any("joint" in name for name in results.sample_stats.data_vars)
-        assert moves_jointly == (method in ("ais", "iis", "ukde", "mvn"))
-    assert "zeta" not in fit("plug_in").posterior
+@pytest.mark.parametrize("method", marked(METHODS))
+def test_a_fit_tells_its_method_and_only_feedback_methods_move_jointly(fit, method):
+    results = fit(method)
+    assert results.posterior.attrs["twostage_method"] == method
+    step = {"plug_in": None, "ukde": "ais", "mvn": "ais"}.get(method, method)
+    assert method_of(results, "zeta") == step
+    moves_jointly = any("joint" in name for name in results.sample_stats.data_vars)
+    assert moves_jointly == (method in ("ais", "iis", "ukde", "mvn"))
+    assert ("zeta" in results.posterior) == (method != "plug_in")
 
 
 def test_prediction_and_scoring_follow_the_method(model, fit):
@@ -196,7 +200,8 @@ def test_a_process_pool_gives_the_same_fits(model, pair):
     assert_same_fits(fits, pair)
 
 
-def test_a_dask_cluster_gives_the_same_fits(model, pair):
+@pytest.mark.parametrize("method", ["plug_in", pytest.param("mvn", marks=pytest.mark.slow)])
+def test_a_dask_cluster_gives_the_same_fits(model, pair, method):
     distributed = pytest.importorskip("distributed")
     settings = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
     settings["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -205,9 +210,9 @@ def test_a_dask_cluster_gives_the_same_fits(model, pair):
         distributed.Client(cluster) as client,
     ):
         fits = ts.compare_methods(
-            model, list(pair), executor=client, random_seed=3, sample_kwargs=TINY | {"cores": 2}
+            model, method, executor=client, random_seed=3, sample_kwargs=TINY | {"cores": 2}
         )
-    assert list(fits) == list(pair)
+    assert list(fits) == [method]
     assert_same_fits(fits, pair)
 
 

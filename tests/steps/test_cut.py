@@ -70,6 +70,7 @@ def test_an_inner_chain_that_is_really_stuck_is_reported(scale):
     assert fits.summary()["r_hat"].item() > 1.1
 
 
+@pytest.mark.slow
 def test_tuning_lengthens_a_slow_inner_chain_anew_for_each_chain(scale):
     slow = {"step_scale": 0.02, "adapt_step_size": False, "max_treedepth": 1}
     slow["early_max_treedepth"] = 1

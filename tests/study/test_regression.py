@@ -60,6 +60,7 @@ def test_ais_agrees_with_quadrature_on_one_data_set_after_another(regression):
         assert_mean(chains["variance"], exact.variance.mean)
 
 
+@pytest.mark.slow
 def test_the_ridge_prior_agrees_with_quadrature():
     rng = np.random.default_rng(2)
     n = 12
