@@ -1,5 +1,7 @@
 """Whether the sampler worked: R-hat, effective sizes, acceptance and weights."""
 
+from collections.abc import Callable
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -16,8 +18,7 @@ _LIMITS = {False: (1.05, 100), True: (1.1, 40)}
 _FEWEST_WEIGHTS = {"iis": 5, "ais_resample": 10, "importance": 10}
 
 
-def _by_arviz(statistic: object, draws: np.ndarray) -> np.ndarray:
-    assert callable(statistic)
+def _by_arviz(statistic: Callable[[xr.Dataset], xr.Dataset], draws: np.ndarray) -> np.ndarray:
     data = xr.Dataset({"x": (("chain", "draw", "element"), draws.astype(np.float64))})
     with np.errstate(all="ignore"):
         return statistic(data)["x"].to_numpy()

@@ -1,7 +1,7 @@
 """One stage-one variable of a fit, as the arrays and functions that the checks work on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
@@ -54,9 +54,7 @@ class Subject:
         rv, method = trace.variables[name], trace.method(name)
         fit = rv.owner.op.stage_one
         if method in DENSITY_PRIORS:
-            marginals, dependence = DENSITY_PRIORS[method]
-            options = replace(fit.options, marginals=marginals, dependence=dependence)
-            fit = Fit.estimate(fit.draws, options)
+            fit = fit.with_recipe(*DENSITY_PRIORS[method])
         fit = with_model_labels(fit, trace.model, name)
 
         def recorded(picks: np.ndarray) -> np.ndarray:

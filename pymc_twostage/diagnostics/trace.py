@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage import _compat
+from pymc_twostage.compare.methods import stage_one_variables
 from pymc_twostage.graph.terms import is_stage_one
 from pymc_twostage.steps.record import method_of
 
@@ -28,9 +29,9 @@ def find_model(model: pm.Model | None) -> pm.Model:
     return model
 
 
-def stage_one_variables(model: pm.Model) -> dict[str, TensorVariable]:
+def variables_by_name(model: pm.Model) -> dict[str, TensorVariable]:
     """Return a model's stage-one variables by name; there must be one."""
-    if found := {rv.name: rv for rv in model.free_RVs if is_stage_one(rv)}:
+    if found := {rv.name: rv for rv in stage_one_variables(model)}:
         return found
     raise ValueError("The model has no StageOneDraws variable. Pass the two-stage model.")
 
@@ -57,7 +58,7 @@ class Trace:
     def __init__(self, results: _compat.Results, model: pm.Model | None) -> None:
         self.posterior = posterior_of(results)
         self.model = find_model(model)
-        self.variables = stage_one_variables(self.model)
+        self.variables = variables_by_name(self.model)
         self._results, groups = results, _compat.groups(results)
         self.stats = groups.get("sample_stats", xr.Dataset())
         #: The number of draws, over all the chains.

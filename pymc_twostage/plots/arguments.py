@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import arviz as az
@@ -21,7 +20,7 @@ _COLUMNS = 3
 def interval_levels(ci_prob: float | None) -> tuple[list[float], str]:
     """Return the quantile levels of an equal-tailed interval, and its name."""
     prob = az.rcParams["stats.ci_prob"] if ci_prob is None else ci_prob
-    if not isinstance(prob, Real) or not 0 < prob < 1:
+    if not isinstance(prob, float | np.floating) or not 0 < prob < 1:
         raise ValueError(f"ci_prob must be between 0 and 1, such as 0.95; got {prob!r}.")
     return [(1 - float(prob)) / 2, (1 + float(prob)) / 2], f"{100 * float(prob):g}% interval"
 

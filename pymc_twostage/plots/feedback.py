@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 
 from pymc_twostage import _compat
 from pymc_twostage.diagnostics.feedback import pushed_to_edge, unit_table
@@ -143,7 +144,7 @@ def _draw_intervals(ax: Axes, table: pd.DataFrame, before: np.ndarray, after: np
         (before, "stage_one_mean", 0.17, "0.55", "stage one"),
         (after, "posterior_mean", -0.17, "C0", "posterior"),
     ):
-        ax.hlines(rows + offset, *ends, color=colour, linewidth=2)
+        ax.hlines(rows + offset, ends[0], ends[1], color=colour, linewidth=2)
         ax.plot(table[column], rows + offset, "o", color=colour, markersize=4, label=label)
     if len(edge := pushed_to_edge(table)):
         means = table["posterior_mean"].iloc[edge]
@@ -186,16 +187,17 @@ def _draw_means(ax: Axes, table: pd.DataFrame) -> None:
 
 
 def _draw_map(ax: Axes, points: np.ndarray, table: pd.DataFrame) -> None:
-    shift = table["shift"].to_numpy()
+    (x, y), shift = points.T, table["shift"].to_numpy()
     limit = max(float(np.quantile(np.abs(shift), 0.99)), 0.5)
     colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    marks: Collection
     if len(table) <= _MOST_DOTS:
         order = np.abs(shift).argsort()
         size = min(120, 6 + 12_000 / len(table))
-        marks = ax.scatter(*points[order].T, size, shift[order], lw=0.3, ec="0.5", **colours)
+        marks = ax.scatter(x[order], y[order], size, shift[order], lw=0.3, ec="0.5", **colours)
         label = "shift, in stage-one sds"
     else:
-        marks = ax.hexbin(*points.T, shift, gridsize=70, linewidths=0.1, **colours)
+        marks = ax.hexbin(x, y, shift, gridsize=70, linewidths=0.1, **colours)
         label = "mean shift, in stage-one sds"
     ax.figure.colorbar(marks, ax=ax, label=label, extend="both")
     ax.set_aspect("equal", adjustable="datalim")

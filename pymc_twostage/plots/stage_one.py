@@ -13,7 +13,7 @@ from scipy import special, stats
 
 from pymc_twostage.diagnostics.names import unit_index, unit_name, with_model_labels
 from pymc_twostage.diagnostics.subject import spaced
-from pymc_twostage.diagnostics.trace import find_model, stage_one_variables
+from pymc_twostage.diagnostics.trace import find_model, variables_by_name
 from pymc_twostage.plots import arguments
 from pymc_twostage.stage_one.density import Density
 from pymc_twostage.stage_one.fit import Fit
@@ -100,7 +100,7 @@ def _find_fit(source: Any, var_name: str | None) -> Fit:
             f"{type(source).__name__}. For bare draws, pass StageOne(draws)."
         )
     model = find_model(source)
-    variables = stage_one_variables(model)
+    variables = variables_by_name(model)
     name = arguments.choose_variable(list(variables), var_name)
     return with_model_labels(variables[name].owner.op.stage_one, model, name)
 
