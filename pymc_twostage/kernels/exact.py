@@ -183,9 +183,11 @@ class ExactSampler:
     def _take_stock(self, state: State) -> None:
         """Recentre the Gaussian and refit the proposals."""
         if self._moments is not None and self._moments.count >= max(self._tuned // 5, 5):
-            self.approximation.recentre(*self._moments.result(), state.values)
-            if isinstance(self.approximation, LocalApproximation):
-                self.approximation.guess = self._moments.trend(self.proposals.pack)
+            # Curvature measured at the centre is truest under the parameters' own mean.
+            typical = np.mean(self.proposals.recent(50), axis=0)
+            values = self.proposals.unpack(typical, state.values)
+            self.approximation.recentre(*self._moments.result(), values)
+            self.approximation.guess = self._moments.trend(self.proposals.pack)
         self._moments = None
         self._choose_rounds(state)
         white = self.approximation(state.values, state.log_scale).whiten(state.latent)

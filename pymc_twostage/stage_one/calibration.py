@@ -9,9 +9,6 @@ from scipy import optimize, sparse, special
 
 from pymc_twostage.stage_one.dependence import Dependence, radial_log_density
 
-#: Above 2, so that the fitted exposures have a variance.
-_SMALLEST_NU = 2.5
-
 
 @dataclass(frozen=True)
 class Calibration:
@@ -66,7 +63,7 @@ class HeldOut:
         best = optimize.minimize_scalar(loss, bounds=(-3, 25), options={"xatol": 1e-3})
         return Calibration(math.exp(best.x))
 
-    def student(self, start: Calibration) -> Calibration:
+    def student(self, start: Calibration, smallest_nu: float) -> Calibration:
         """Return the best calibration with a shared scale."""
 
         def unpack(x: np.ndarray) -> Calibration:
@@ -78,7 +75,7 @@ class HeldOut:
             lambda x: -self.log_density(unpack(x)).mean(),
             first,
             method="L-BFGS-B",
-            bounds=[(-4, 25), (-2, 2), (math.log(_SMALLEST_NU), math.log(1e4))],
+            bounds=[(-4, 25), (-2, 2), (math.log(smallest_nu), math.log(1e4))],
             options={"ftol": 1e-7, "eps": 1e-5},
         )
         return unpack(best.x)

@@ -14,7 +14,6 @@ from pymc_twostage.stage_one.labels import match_labels
 FEWEST_DRAWS = 4
 #: Draws times units. Fitting needs about ten float64 copies of the draws.
 MOST_NUMBERS = 250_000_000
-_DRAW_DIMS = ("chain", "draw", "sample")
 
 
 @dataclass(frozen=True)
@@ -137,7 +136,8 @@ def _is_count(index: pd.RangeIndex, want: pd.Index | None) -> bool:
 
 
 def _pool(array: xr.DataArray) -> tuple[np.ndarray, tuple[str, ...], tuple[pd.Index | None, ...]]:
-    pooled = [dim for dim in _DRAW_DIMS if dim in array.dims]
+    counter = "draw" if "draw" in array.dims else "sample"
+    pooled = [dim for dim in ("chain", counter) if dim in array.dims]
     if not pooled:
         raise ValueError(
             f"The draws have dims {array.dims}, and none is called 'draw', 'sample' or 'chain'. "
@@ -175,5 +175,9 @@ def _numbers(source: Any) -> np.ndarray:
             "units."
         )
     values = np.array(array, dtype=np.float64, order="C")
+    if values.size and np.isfinite(values).all():
+        # A unit that differs between draws only by rounding error is a constant.
+        steady = np.ptp(values, axis=0) <= 1e-14 * np.abs(values[0])
+        np.copyto(values, values[0].copy(), where=steady)
     values.flags.writeable = False
     return values

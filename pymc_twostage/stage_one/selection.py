@@ -90,8 +90,9 @@ class Search:
         self.size = draws.shape[1]
         self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
         self.geography = None if locations is None else Geography(locations)
-        # Copies of a row share a fold, or each would vouch for the other.
-        distinct, rank = np.unique(first_copies(draws), return_inverse=True)
+        # Copies of a row share a fold, or each would vouch for the other, and count once in it.
+        distinct, rank = np.unique(first := first_copies(draws), return_inverse=True)
+        self._original = first == np.arange(len(draws))
         self.distinct = len(distinct)
         fold = rank * _FOLDS // self.distinct
         used = min(max(_WORK // draws.size, 1), _FOLDS)
@@ -216,7 +217,7 @@ class Search:
             flat = np.ptp(training, axis=0) == 0
             training[:, flat] = np.resize(self.draws[unseen][:, flat], training[:, flat].shape)
             fitted = fit_marginals(training, self.lower, self.upper, shape)
-            test = fitted.inverse(self.draws[unseen])
+            test = fitted.inverse(self.draws[unseen & self._original])
             log_slopes.append(np.log(fitted.forward(test)[1]).sum(axis=1))
             scores = Scores(
                 _blurred(fitted.inverse(training), 1), fitted.scale, self.geography, priors
@@ -231,7 +232,9 @@ class Search:
         calibration = held_out.gaussian()
         rows = held_out.log_density(calibration)
         if scaled:
-            student = held_out.student(calibration)
+            # Above 2 for a variance. A curve made for normal scores is distorted by wilder ones.
+            for_normal = shape.kind != "normal" and math.isinf(shape.nu)
+            student = held_out.student(calibration, smallest_nu=5.0 if for_normal else 2.5)
             if _beats(heavier := held_out.log_density(student), rows, 0):
                 calibration, rows = student, heavier
         return Trial(shape, structure, calibration, rows - self._log_slopes)

@@ -41,16 +41,25 @@ def why_discrete(draws: np.ndarray) -> tuple[int, str] | None:
     if coarse.mean() >= 0.5:
         return columns[coarse.argmax()], f"takes only {distinct[coarse.argmax()]} values"
 
-    # An atom towers over the values beside it, which the mode of rounded draws does not.
-    shares = np.zeros(len(columns))
-    for j in np.flatnonzero((distinct <= count - 4) & (distinct > 5)):
-        runs = np.unique(ordered[:, j], return_counts=True)[1]
-        second, most = np.sort(runs)[-2:]
-        if most >= max(5, 3 * second):
-            shares[j] = most / count
+    if len(columns) > 5:  # with fewer, equal rows may well be separate draws
+        ordered = np.sort(draws[np.unique(first_copies(draws))][:, columns], axis=0)
+    shares = _atom_shares(ordered)
     if shares.max() >= 0.3 or shares.mean() >= 0.15:
-        return columns[shares.argmax()], f"has {shares.max():.0%} of its draws on one value"
+        return columns[shares.argmax()], f"has {shares.max():.0%} of its draws on single values"
     return None
+
+
+def _atom_shares(ordered: np.ndarray) -> np.ndarray:
+    """Return the share of each sorted column that lies on values towering over their neighbours."""
+    gaps = np.diff(ordered, axis=0)
+    # A narrow unit among rounded ones has a tall mode only because of the rounding.
+    wide = ordered[-1] - ordered[0] > 4.5 * gaps[gaps > 0].min()
+    shares = np.zeros(ordered.shape[1])
+    for j in np.flatnonzero(wide & ((gaps == 0).sum(axis=0) >= 4)):
+        runs = np.unique(ordered[:, j], return_counts=True)[1]
+        beside = np.maximum(np.append(runs[1:], 0), np.append(0, runs[:-1]))
+        shares[j] = runs[runs >= np.maximum(max(5, 0.1 * len(ordered)), 3 * beside)].sum()
+    return shares / len(ordered)
 
 
 def smooth_ties(
@@ -59,19 +68,19 @@ def smooth_ties(
     """Return draws fit for a density: off their bounds and, if ``unround``, off their lattice."""
     draws = draws.copy()
     rng = np.random.default_rng(0)
-    first = first_copies(draws)
-    distinct = np.unique(first) if draws.shape[1] > 5 else np.arange(len(draws))
-    gaps = np.diff(np.sort(draws[distinct], axis=0), axis=0)
+    # Copies of a row must stay copies. With few columns, equal rows may be separate draws.
+    first = first_copies(draws) if draws.shape[1] > 5 else np.arange(len(draws))
+    gaps = np.diff(np.sort(draws[np.unique(first)], axis=0), axis=0)
     if unround and (tied := (gaps == 0).mean(axis=0) > 0.05).any():
         step = np.where(gaps[:, tied] > 0, gaps[:, tied], np.inf).min(axis=0)
         noise = rng.uniform(-0.5, 0.5, (len(draws), tied.sum()))
-        draws[:, tied] += step * (noise[first] if draws.shape[1] > 5 else noise)
+        draws[:, tied] += step * noise[first]
     for bound, side in ((lower, 1.0), (upper, -1.0)):
         columns = np.flatnonzero((side * (draws - bound) <= 0).any(axis=0))
         clear = side * (draws[:, columns] - bound[columns])
         room = np.where(clear > 0, clear, np.inf).min(axis=0)
         room = np.minimum(room, draws[:, columns].std(axis=0))
-        moved = bound[columns] + side * room * rng.uniform(0.1, 0.9, clear.shape)
+        moved = bound[columns] + side * room * rng.uniform(0.1, 0.9, clear.shape)[first]
         draws[:, columns] = np.where(clear > 0, draws[:, columns], moved)
     return draws
 

@@ -16,7 +16,7 @@ def place(
 ) -> tuple[list[int], list[np.ndarray]]:
     """Return which axis of the draws each dim is, and which of its positions the model takes."""
     if dims is None:
-        return list(range(len(draws.shape))), [np.arange(size) for size in draws.shape]
+        dims = [_implied_dim(draws, axis, model) for axis in range(len(draws.shape))]
     if len(dims) != len(draws.shape):
         raise ValueError(
             f"dims={tuple(dims)} names {len(dims)} axes, but draws of shape {draws.values.shape} "
@@ -27,6 +27,27 @@ def place(
     unnamed = (axis for axis in range(len(dims)) if axis not in named)
     axes = [next(unnamed) if axis is None else axis for axis in named]
     return axes, [_positions(draws, a, dim, model) for a, dim in zip(axes, dims, strict=True)]
+
+
+def _implied_dim(draws: Draws, axis: int, model: pm.Model) -> str | None:
+    """Return the model's dim that a labelled axis plainly is, when ``dims`` does not say."""
+    labels = draws.labels[axis]
+    if labels is None:
+        return None
+    if model.coords.get(draws.dims[axis]) is not None:
+        return draws.dims[axis]
+    alike = {
+        dim: list(coords) == list(labels)
+        for dim, coords in model.coords.items()
+        if coords is not None and len(coords) == len(labels) and set(coords) == set(labels)
+    }
+    if alike and not any(alike.values()):
+        dim = next(iter(alike))
+        raise ValueError(
+            f"The draws have the labels of dim {dim!r} in another order. Pass dims={dim!r} to "
+            "match them."
+        )
+    return None
 
 
 def _positions(draws: Draws, axis: int, dim: str | None, model: pm.Model) -> np.ndarray:

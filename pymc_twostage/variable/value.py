@@ -5,6 +5,8 @@ themselves. Otherwise it is the scores, one for each site: unbounded, free of co
 columns, and close to Gaussian, which suits gradient samplers.
 """
 
+from functools import cached_property
+
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
@@ -13,12 +15,22 @@ from pytensor.tensor import TensorVariable
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.variable.symbolic import SymbolicDependence, SymbolicMarginals
 
-# A stored draw would come back from its score with rounding error, and a threshold in the model
-# could then fall on its other side. So its score carries its row number in its last binary digits,
-# and a value within a whisker of the draw that its score names is that draw.
 _DIGITS = 2.0**44
 _LARGEST_TAGGED = 250.0
-_WHISKER = 1e-6
+
+
+def tagged_scores(fit: Fit) -> np.ndarray:
+    """Return the scores of the stored draws, each with its row number in its last binary digits.
+
+    A draw would come back from its score with rounding error, and a threshold in the model could
+    then fall on its other side. The row number lets the transform look the draw itself up.
+    """
+    assert fit.density is not None
+    scores = np.clip(
+        fit.density.marginals.inverse(fit.site_draws), -_LARGEST_TAGGED, _LARGEST_TAGGED
+    )
+    count = len(scores)
+    return (np.round(scores * _DIGITS / count) * count + np.arange(count)[:, None]) / _DIGITS
 
 
 class ScoreTransform(Transform):
@@ -36,9 +48,8 @@ class ScoreTransform(Transform):
         #: Whether the exposures can be their own value variable.
         self.needless = self.in_order and fit.density.marginals.linear
         if not self.needless:
-            site_draws = fit.site_draws
-            self.stored = pt.constant(site_draws.ravel())
-            self.whisker = pt.constant(_WHISKER * site_draws.std(axis=0))
+            self.stored = pt.constant(fit.site_draws.ravel())
+            self.tagged = pt.constant(tagged_scores(fit).ravel())
 
     def flatten(self, exposures: TensorVariable) -> TensorVariable:
         """Give exposures one last axis of elements."""
@@ -62,8 +73,8 @@ class ScoreTransform(Transform):
         scores = pt.as_tensor_variable(value)
         sites = self.marginals.forward(scores)[0]
         row = (scores * _DIGITS).astype("int64") % len(fit.draws.values)
-        stored = self.stored[row * size + np.arange(size)]
-        sites = pt.switch(abs(sites - stored) <= self.whisker, stored, sites)
+        entry = row * size + np.arange(size)
+        sites = pt.switch(pt.eq(scores, self.tagged[entry]), self.stored[entry], sites)
         if not self.in_order:
             sites = pt.switch(fit.site < 0, fit.draws.flat[0], sites[..., np.maximum(fit.site, 0)])
         if self.ndim_supp == 1:
@@ -99,10 +110,10 @@ class ValueCodec:
     def from_rows(self, rows: np.ndarray) -> np.ndarray:
         """Return the value variable's array when each site takes its draw from the row given."""
         fit = self.fit
-        sites = fit.draws.flat[rows, fit.first_element]
-        if not self.transformed:
-            return fit.expand(sites).reshape(fit.draws.shape)
-        assert self.marginals is not None
-        scores = np.clip(self.marginals.inverse(sites), -_LARGEST_TAGGED, _LARGEST_TAGGED)
-        count = len(fit.draws.values)
-        return (np.round(scores * _DIGITS / count) * count + rows) / _DIGITS
+        if self.transformed:
+            return self._tagged[rows, np.arange(len(rows))]
+        return fit.expand(fit.draws.flat[rows, fit.first_element]).reshape(fit.draws.shape)
+
+    @cached_property
+    def _tagged(self) -> np.ndarray:
+        return tagged_scores(self.fit)

@@ -102,6 +102,7 @@ def drift(move, level, linked=True, rounds=0, repeats=1200):
         ("joint", "sites", {}),
         ("joint", "sites", {"linked": False, "rounds": 2}),
         ("joint", "units", {}),
+        ("joint", "coupled", {"rounds": 2}),
     ],
 )
 def test_move_leaves_the_target_invariant(move, level, options):

@@ -24,7 +24,7 @@ AWKWARD = {
     "two units": (BASE[:, :2], {}),
     "constant": (changed(3, 7.0), {}),
     "constant on its bound": (np.exp(changed(3, -np.inf)), {"lower": 0}),
-    "varies in one draw": (changed(3, np.arange(120) == 119) * 0.3, {}),
+    "one narrow unit among rounded ones": (changed(3, 8 + 0.1 * (BASE[:, 0] > 2)).round(1), {}),
     "identical": (changed(3, BASE[:, 0]), {}),
     "proportional": (changed(3, 2 * BASE[:, 0] + 1), {}),
     "low rank": (BASE[:, :2] @ RNG.normal(size=(2, 30)), {}),
@@ -79,10 +79,27 @@ def test_a_unit_unlike_the_rest_keeps_its_mean_and_spread():
         np.maximum(BASE[:, 0], 0),
         changed(5, BASE[:, 0] > 0),
         np.ones((20, 3)),
+        changed(3, 4.3 * (np.arange(120) > 117)),
+        np.clip(0.5 + BASE, 0, 1),
     ],
 )
 def test_discrete_draws_get_no_density(draws):
     assert "no density" in repr(StageOne(draws))
+
+
+def test_rounding_error_does_not_make_a_constant_vary():
+    assert "1 constant" in repr(StageOne(changed(3, (10.1 + BASE[:, 0]) - BASE[:, 0])))
+
+
+def test_copies_of_a_row_on_a_bound_stay_copies():
+    rng = np.random.default_rng(0)
+    draws = np.maximum(rng.normal(1.7, 1, (30, 40)), 0)[rng.integers(30, size=120)]
+    assert StageOne(draws, lower=0)._fit.density.structure.describe() == "independent"
+
+
+def test_units_may_be_called_samples():
+    draws = xr.DataArray(BASE.reshape(2, 60, 12), dims=("chain", "draw", "sample"))
+    assert "120 draws of 12 units" in repr(StageOne(draws))
 
 
 def test_dependence_is_noticed():

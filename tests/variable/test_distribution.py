@@ -109,6 +109,22 @@ def test_units_and_their_options_are_matched_by_label():
         np.testing.assert_array_equal(fit.options.locations, points.iloc[chosen])
 
 
+def test_labels_are_not_ignored_when_dims_is_left_out():
+    draws, coords = pd.DataFrame(NORMAL, columns=NAMES), {"county": NAMES[::-1]}
+    with pytest.raises(ValueError, match="dims='county'"):
+        variable(draws, coords)
+    fit = variable(draws.rename_axis(columns="county"), coords)[2]
+    np.testing.assert_array_equal(fit.draws.values, NORMAL[:, ::-1])
+
+
+def test_the_graph_and_the_kernels_agree_close_to_a_bound():
+    rng = np.random.default_rng(0)
+    model, zeta, fit = variable(rng.beta(0.1, 2, (300, 8)), lower=0, upper=1)
+    scores = rng.normal(size=(200, 8))
+    found = model.rvs_to_transforms[zeta].backward(scores).eval(**PYTHON)
+    np.testing.assert_allclose(found, fit.density.marginals.forward(scores)[0], rtol=1e-9)
+
+
 def test_axes_are_matched_by_name():
     draws = xr.DataArray(
         NORMAL.reshape(200, 2, 4), {"county": [1, 2, 3, 4]}, ("draw", "gas", "county")
