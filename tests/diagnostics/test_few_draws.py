@@ -150,3 +150,38 @@ def test_halves_are_orthogonal_runs_that_keep_copies_together():
     np.testing.assert_array_equal(signs @ signs.T, 80 * np.eye(7))
     np.testing.assert_array_equal(masks[:, :40], masks[:, 40:])
     assert (masks[:, :40].reshape(7, 8, 5).std(axis=2) == 0).all()
+
+
+class Line:
+    """The likelihood of ``y = b * zeta + N(0, 1)``, with a flat prior."""
+
+    names = movable = tied = ("b",)
+
+    def __init__(self, y):
+        self.y = y
+
+    def __call__(self, zeta, values):
+        return -((self.y - values[0] * zeta) ** 2) / 2, 0.0
+
+    def split(self):
+        return SimpleNamespace(level="element", owner=np.arange(len(self.y)))
+
+
+def test_attenuation_is_measured_when_units_far_outnumber_draws():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(0, 0.6, 8000) + rng.normal(size=(51, 8000))
+    fit = ts.StageOne(rows[1:], marginals="normal", dependence="independent")._fit
+    y, grid = 0.5 * rows[0] + rng.normal(size=8000), np.linspace(0.35, 0.65, 151)
+
+    def posterior(own):
+        marginals = own.density.marginals
+        total = 1 + np.outer(grid, marginals.scale) ** 2
+        squares = (y - np.outer(grid, marginals.loc)) ** 2 / total
+        return special.softmax(-(squares + np.log(total)).sum(axis=1) / 2)
+
+    whole = posterior(fit)
+    b = rng.choice(grid, COUNT, p=whole)
+    shifts = [grid @ (posterior(half) - whole) for _, half in fit_halves(fit, split_rows(fit))]
+    exact = np.sqrt(np.mean(np.square(shifts))) / b.std()
+    assert exact > few_draws.HARMFUL
+    assert estimate(fit, "ais", Line(y), b) == pytest.approx(exact, rel=0.2)
