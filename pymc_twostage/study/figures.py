@@ -30,8 +30,8 @@ def draw_setting(fits: pd.DataFrame, name: str, setting: Setting, path: Path) ->
         "partial posterior limit": setting.partial_variance,
     }
     _estimation_row(axes[0], fits, slopes, variances)
-    _boxes(axes[1, 0], fits, "rmse", "RMSE of the fitted line at the true exposures")
-    _boxes(axes[1, 1], fits, "prediction_width", "95% prediction interval: width and coverage")
+    _boxes(axes[1, 0], fits, "rmse", "RMSE at the true exposures")
+    _boxes(axes[1, 1], fits, "prediction_width", "Prediction interval: width, coverage")
     _annotate(axes[1, 1], fits, "prediction_coverage")
     _boxes(axes[1, 2], fits, "prediction_rmse", "RMSE of predictions for new points")
     figure.suptitle(
@@ -76,7 +76,7 @@ def _estimation_row(
 ) -> None:
     _boxes(axes[0], fits, "slope_mean", "Posterior mean of the slope")
     _mark(axes[0], slopes)
-    _boxes(axes[1], fits, "slope_width", "95% interval for the slope: width and coverage")
+    _boxes(axes[1], fits, "slope_width", "Slope interval: width, coverage")
     _annotate(axes[1], fits, "slope_coverage")
     _boxes(axes[2], fits, "variance_mean", "Posterior mean of the error variance")
     _mark(axes[2], variances)

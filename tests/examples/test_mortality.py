@@ -43,7 +43,8 @@ def test_incomplete_counties_are_left_out_and_named(stand_ins, tmp_path, capsys)
 
 def test_the_model_has_the_papers_seven_covariates(stand_ins):
     counties, grid = stand_ins
-    model = mortality.build_model(counties, mortality.to_counties(grid, counties))
+    model = mortality.build_model(counties, mortality.to_counties(grid, counties), spatial=True)
+    assert model["spatial_weights"].type.shape == (len(counties),)
     assert list(model.coords["covariate"]) == [*mortality.COVARIATES, "LA", "OK", "TX"]
 
 
