@@ -1,6 +1,7 @@
 """Time one chain on one core. All times are processor seconds."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
 import arviz as az
@@ -64,10 +65,9 @@ def with_nutpie(model):
         progress_bar=False,
         blocking=False,
     )
-    while not run.is_finished:
-        time.sleep(0.02)
-        if time.process_time() - ready > PATIENCE:
-            run.cancel()
-            return Timing(ready - start, PATIENCE, 0.0)
-    sampling = time.process_time() - ready
-    return Timing(ready - start, sampling, smallest_ess(run.wait().posterior))
+    while (elapsed := time.process_time() - ready) < PATIENCE:
+        with suppress(TimeoutError):
+            posterior = run.wait(timeout=0.02).posterior
+            return Timing(ready - start, elapsed, smallest_ess(posterior))
+    run.cancel()
+    return Timing(ready - start, PATIENCE, 0.0)

@@ -16,6 +16,9 @@ from pymc_twostage.kernels.sweep import SiteSweep
 from pymc_twostage.stage_one.fit import Fit
 
 _MOST_SHRINKS = 40
+#: A slice that accepts this often renews the scores by itself, and the sweep, which is then only
+#: a way across to other modes, runs once in so many iterations.
+_GOOD_SLICE, _SPARSE_SWEEPS = 0.6, 4
 #: A shared scale beyond this, on the log scale, has no probability that a float could hold.
 _WILDEST_SCALE = 200.0
 
@@ -72,7 +75,8 @@ class ExactSampler:
         self.sweep = None if likelihood.coupled else SiteSweep(prior, likelihood)
         self.proposals = JointProposals(terms, values, joint_moves, joint_vars, int(prior.scaled))
         self._centred = False
-        self._tuned = 0
+        self._tuned = self._iteration = 0
+        self._slice_rate, self._site_accept = 0.0, math.nan
         self._moments: Moments | None = None
         self._last: State | None = None
 
@@ -85,14 +89,18 @@ class ExactSampler:
             self._last = None
         adapt = 2 / math.sqrt(self._tuned + 10) if tune else 0.0
         state = self.begin(scores[self._order], values, rng)
-        site_accept = self.sweep_sites(state, rng, adapt)
+        self._iteration += 1
+        if self._slice_rate < _GOOD_SLICE or not self._iteration % _SPARSE_SWEEPS:
+            self._site_accept = self.sweep_sites(state, rng, adapt)
         # With no sweep, the slice is the only move that renews the scores.
         for _ in range(1 if self.sweep else 3):
             state, slice_accept = self.slice(state, rng)
         state, joint_accept = self.move_jointly(state, rng, adapt)
         if tune:
+            self._slice_rate += 0.02 * (slice_accept - self._slice_rate)
             self._observe(state)
-        return state.scores[self._place], state.values, (site_accept, slice_accept, joint_accept)
+        stats = (self._site_accept, slice_accept, joint_accept)
+        return state.scores[self._place], state.values, stats
 
     def begin(self, scores: np.ndarray, values: Values, rng: np.random.Generator) -> State:
         """Redraw the factors and the shared scale, and evaluate everything afresh."""
