@@ -158,7 +158,7 @@ def test_layouts(read, text, arguments):
         ("draw,id,a,b\n1,1,.1,.2\n1,2,.3,.4\n2,1,.5,.6\n2,2,.7,.8\n", "which of 'a', 'b'"),
         (".draw,.log_weight,z[1]\n1,-1.5,.2\n2,-2.5,.3\n", "weighted"),
         ("北京市,上海市\n1.5,2.5\n3.5,4.5\n".encode("gbk"), "encoding="),
-        (gzip.compress(BY_DRAW.encode())[:-9], "cut short"),
+        (gzip.compress(BY_DRAW.encode(), mtime=0)[:-9], "cut short"),
         (b"\x80\x04\x95\x01\x02", "not a text file"),
     ],
 )
