@@ -1,5 +1,6 @@
 """The fitted density as PyTensor graphs, mirroring ``stage_one.marginals`` and ``dependence``."""
 
+import itertools
 import math
 from typing import Any
 
@@ -13,10 +14,13 @@ from pymc_twostage.stage_one.dependence import Dependence, radial_constant
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.marginals import ON_BOUND, Marginals
 
+_TABLE_NUMBERS = itertools.count()
+
 
 def table(array: np.ndarray) -> TensorVariable:
     """Hold an array outside the compiled code, which then serves any fit of the same shape."""
-    return pytensor.shared(np.array(array, order="C"), borrow=True, shape=array.shape)
+    name = f"stage_one_table_{next(_TABLE_NUMBERS)}"  # nutpie needs distinct names
+    return pytensor.shared(np.array(array, order="C"), name, borrow=True, shape=array.shape)
 
 
 class SymbolicMarginals:
