@@ -1,5 +1,6 @@
 """Processor time from starting Python to the quickstart's first draw, with warm caches."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -23,8 +24,11 @@ pm.sample(chains=1, model=model, callback=stop, progressbar=False)
 
 def first_draw(kind):
     command, examples = [sys.executable, "-c", SCRIPT, kind], Path(__file__).parents[1] / "examples"
+    # Without cached bytecode, imports would swamp both times and flatter the ratio.
+    env = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
     runs = [
-        subprocess.run(command, cwd=examples, capture_output=True, check=True) for _ in range(2)
+        subprocess.run(command, cwd=examples, env=env, capture_output=True, check=True)
+        for _ in range(2)
     ]
     return float(runs[1].stdout)
 
