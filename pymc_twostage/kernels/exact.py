@@ -73,7 +73,11 @@ class ExactSampler:
         kind = LocalApproximation if likelihood.by_site else SpectralApproximation
         self.approximation = kind(prior, likelihood)
         self.sweep = None if likelihood.coupled else SiteSweep(prior, likelihood)
-        self.proposals = JointProposals(terms, values, joint_moves, joint_vars, int(prior.scaled))
+        # With no sparse factor to compute, a second proposal costs far less than it gains.
+        each = (1 if prior.linked else 2, 6)
+        self.proposals = JointProposals(
+            terms, values, joint_moves, joint_vars, int(prior.scaled), each
+        )
         self._centred = False
         self._tuned = self._iteration = 0
         self._slice_rate, self._site_accept = 0.0, math.nan

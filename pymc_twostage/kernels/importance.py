@@ -154,7 +154,7 @@ class IndependentSampler:
     ) -> None:
         self._block = fit.block
         self._weights = DrawWeights(fit, terms)
-        self.proposals = JointProposals(terms, values, joint_moves, joint_vars, 0, most_each=2)
+        self.proposals = JointProposals(terms, values, joint_moves, joint_vars, 0, each=(1, 2))
         self._tuned = 0
         self._learning = False
 

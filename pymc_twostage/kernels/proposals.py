@@ -108,8 +108,8 @@ class JointProposals:
         The value variables to move, or None to choose.
     extra : int
         Elements of the sampler's own, which come first in the position.
-    most_each : int
-        The most proposals for each block that tuning may choose.
+    each : pair of int
+        The fewest and the most proposals for each block that tuning may choose.
     """
 
     def __init__(
@@ -119,7 +119,7 @@ class JointProposals:
         moves: int | None,
         names: Sequence[str] | None,
         extra: int,
-        most_each: int = 6,
+        each: tuple[int, int],
     ) -> None:
         size_of = {name: value.size for name, value in zip(terms.names, values, strict=True)}
         tied = sorted((n for n in terms.tied if n in terms.movable), key=size_of.__getitem__)
@@ -138,7 +138,7 @@ class JointProposals:
         self.moved = [index for index, _ in self._slots]
         self._history: list[np.ndarray] = []
         self._count = moves or len(self.blocks) + 1
-        self._most_each, self._turn = most_each, 0
+        self._each, self._turn = each, 0
 
     def pack(self, values: Values, *extra: float) -> np.ndarray:
         """Return the position of some values."""
@@ -208,7 +208,7 @@ class JointProposals:
         rate = (sum(block.fresh_accepted for block in self.blocks) + 1) / (tried + 2)
         if self._moves is None:
             wanted = 1 if rate > 0.65 else 2 if rate > 0.45 else math.ceil(1 / rate)
-            self._count = len(self.blocks) * min(wanted, self._most_each)
+            self._count = len(self.blocks) * int(np.clip(wanted, *self._each))
         for block in self.blocks:
             block.learn(recent.mean(axis=0), (precision + precision.T) / 2)
             if self._held:
