@@ -134,6 +134,22 @@ def test_feedback_moves_a_scale_up_to_the_quadrature_answer():
     assert_mean(fit.posterior["scale"], weights @ grid / weights.sum())
 
 
+def test_a_discrete_parameter_elsewhere_matches_enumeration():
+    mean, grid = DRAWS.mean(axis=0), np.linspace(-12, 12, 2001)
+    with pm.Model():
+        zeta = ts.StageOneDraws.from_summary("zeta", mean, 1.0)
+        shift = pm.Bernoulli("shift", 0.5)
+        pm.Normal("y", shift + pm.Normal("slope", 0, 3) * zeta, 1.0, observed=Y)
+        posterior = sample(2000).posterior
+    slopes = grid[:, None]
+    table = [
+        stats.norm.logpdf(Y, k + slopes * mean, np.hypot(slopes, 1)).sum(axis=1) for k in (0, 1)
+    ]
+    weights = special.softmax(np.array(table) - grid**2 / 18)
+    assert_mean(posterior["shift"], weights[1].sum())
+    assert_mean(posterior["slope"], weights.sum(axis=0) @ grid)
+
+
 def test_an_invalid_scale_in_one_unit_is_only_rejected():
     y, grid = np.array([0.2, 2.0, 0.5]), np.linspace(1e-4, 6, 6000)[:, None]
     with pm.Model():
