@@ -100,9 +100,8 @@ def _refit(model: pm.Model, rv: TensorVariable, marginals: str, dependence: str)
     op = rv.owner.op
     op.stage_one = op.stage_one.with_recipe(marginals, dependence)
     op.scores = ScoreTransform(op.stage_one) if op.stage_one.density else None
-    transform = None if op.scores is None or op.scores.needless else op.scores
     del model.values_to_rvs[model.rvs_to_values[rv]]
-    model.create_value_var(rv, default_transform=transform, transform=UNSET)
+    model.create_value_var(rv, default_transform=op.value_transform, transform=UNSET)
 
 
 def _fix(model: pm.Model, values: Mapping[str, np.ndarray], kwargs: dict[str, Any]) -> pm.Model:

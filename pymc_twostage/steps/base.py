@@ -89,7 +89,7 @@ class StageOneStep(BlockedStep):
             )
         self.fit, self.variable = op.stage_one, rv.name
         transform = model.rvs_to_transforms.get(rv)
-        if transform is not (None if op.scores is None or op.scores.needless else op.scores):
+        if transform is not op.value_transform:
             raise ValueError(
                 f"The transform of {rv.name!r} was changed, and {type(self).__name__} needs the "
                 "one that StageOneDraws gave it."

@@ -42,6 +42,11 @@ class StageOneRV(SymbolicRandomVariable):
     #: None for discrete draws.
     scores: ScoreTransform | None
 
+    @property
+    def value_transform(self) -> ScoreTransform | None:
+        """The transform to the value variable, or None if the exposures are their own."""
+        return None if self.scores is None or self.scores.needless else self.scores
+
     # Two operators with equal inner graphs still differ in their densities.
     def __eq__(self, other: object) -> bool:
         return self is other
@@ -271,6 +276,4 @@ def register(
         if dim is not None and dim not in model.dim_lengths:
             model.add_coord(dim, values=labels, length=size)
     rv = StageOneRV.build(fit, auto_step)
-    scores = rv.owner.op.scores
-    transform = None if scores is None or scores.needless else scores
-    return model.register_rv(rv, name, dims=dims, default_transform=transform)
+    return model.register_rv(rv, name, dims=dims, default_transform=rv.owner.op.value_transform)
