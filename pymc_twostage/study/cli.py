@@ -68,8 +68,8 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help=f"of {', '.join(settings)} (default: all, or with --quick example2)",
     )
-    methods = f"of {', '.join(METHODS)} (default: all)"
-    add("--methods", nargs="+", choices=METHODS, default=METHODS, metavar="NAME", help=methods)
+    methods = f"of {', '.join(METHODS)} (default: all, or in the supplement those that it has)"
+    add("--methods", nargs="+", choices=METHODS, metavar="NAME", help=methods)
     add("--datasets", type=positive, help="data sets in each setting (default: 100)")
     add("--draws", type=positive, help="MCMC draws in each fit (default: set for each method)")
     add("--seed", type=int, default=0)
@@ -82,20 +82,21 @@ def _jobs(args: argparse.Namespace) -> list[Job]:
     """List the jobs data set by data set, so that a run cut short has every row of the tables."""
     names = args.settings or ["example2" if args.quick else "all"]
     settings = dict.fromkeys(s for name in names for s in _GROUPS.get(name, [name]))
-    lengths = {
-        name: (
-            args.draws or (40 if args.quick else method.draws),
-            30 if args.quick else method.tune,
-        )
-        for name, method in METHODS.items()
-        if name in args.methods
-    }
     return [
         Job(setting, replicate, method, draws, tune, args.seed)
         for replicate in range(args.datasets or (1 if args.quick else 100))
         for setting in settings
-        for method, (draws, tune) in lengths.items()
+        for method, draws, tune in _chains(args, setting)
     ]
+
+
+def _chains(args: argparse.Namespace, setting: str) -> Iterator[tuple[str, int, int]]:
+    """Give each method to run in a setting, with its numbers of draws and tuning iterations."""
+    for name, method in METHODS.items():
+        draws = method.supplement_draws if setting in SUPPLEMENT else method.draws
+        if name in args.methods if args.methods else draws:
+            usual = (40, 30) if args.quick else (draws or method.draws, method.tune)
+            yield name, args.draws or usual[0], usual[1]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -126,7 +127,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     fits.to_csv(args.output / "fits.csv", index=False)
     for name, group in fits.groupby("setting"):
         draw_setting(group, name, SETTINGS[name], args.output / f"{name}.png")
-    if "importance" in args.methods:
+    if any(job.method == "importance" for job in jobs):
         draw_weights(importance_weights(args.seed), args.output / "weights.png")
     print(report)
     print(f"{len(fits)} of {len(jobs)} fits. The tables and figures are in {args.output}.")
