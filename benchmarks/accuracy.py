@@ -69,7 +69,7 @@ def field(count=20):
             pairs = ((found[k], getattr(exact, k)) for k in NAMES)
             distances.setdefault(name, []).append([wasserstein(a, b) / b.sd for a, b in pairs])
     for name, values in distances.items():
-        row(name, *(f"{x:.2f}" for x in np.mean(values, axis=0)))
+        row(name, *(f"{x:.3f}" for x in np.mean(values, axis=0)))
 
 
 def washington(count=100):

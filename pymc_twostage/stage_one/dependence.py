@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 from scipy import linalg, sparse, special
-from scipy.sparse.linalg import spsolve_triangular
 
 #: The smallest conditional variance of a score, which keeps singular draws inside a density.
 VARIANCE_FLOOR = 1e-8
@@ -75,11 +74,19 @@ class Dependence:
             self.log_det / 2
         )
 
+    @cached_property
+    def _packed(self) -> tuple[np.ndarray, ...]:
+        root = self.root
+        return root.indptr.astype(np.int64), root.indices.astype(np.int64), root.data, self.order
+
     def colour(self, white: np.ndarray) -> np.ndarray:
         """Solve ``root @ e = white`` for each column of ``white``."""
-        root = self.root
-        starts, columns = root.indptr.astype(np.int64), root.indices.astype(np.int64)
-        return _solve(starts, columns, root.data, self.order, np.array(white, order="C"))
+        return _solve(*self._packed, np.array(white, order="C"))
+
+    def multiply(self, vector: np.ndarray) -> np.ndarray:
+        """Return the scores' covariance at ``w = 1`` times a vector."""
+        half = _solve_transposed(*self._packed, np.array(vector[:, None], order="C"))
+        return self.colour(half)[:, 0] + self.loadings @ (vector @ self.loadings)
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw rows of scores."""
@@ -92,8 +99,8 @@ class Dependence:
 
     def covariance(self, sites: np.ndarray) -> np.ndarray:
         """Return the covariance of a few sites' scores at ``w = 1``."""
-        picks = (self.order[:, None] == sites).astype(float)
-        rows = spsolve_triangular(self.root[self.order][:, self.order].T, picks, lower=False)
+        picks = (np.arange(len(self.order))[:, None] == sites).astype(float)
+        rows = _solve_transposed(*self._packed, picks)
         return rows.T @ rows + self.loadings[sites] @ self.loadings[sites].T
 
     def variances(self, probes: int) -> np.ndarray:
@@ -130,6 +137,23 @@ def _solve(
                 for k in range(len(row)):
                     row[k] -= weight * other[k]
         row /= own
+    return x
+
+
+@njit(cache=True, fastmath=True)
+def _solve_transposed(
+    starts: np.ndarray, columns: np.ndarray, entries: np.ndarray, order: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    for i in order[::-1]:
+        row = x[i]
+        for a in range(starts[i], starts[i + 1]):
+            if columns[a] == i:
+                row /= entries[a]
+        for a in range(starts[i], starts[i + 1]):
+            if columns[a] != i:
+                other, weight = x[columns[a]], entries[a]
+                for k in range(len(row)):
+                    other[k] -= weight * row[k]
     return x
 
 

@@ -2,10 +2,13 @@
 
 import numpy as np
 from numba import njit
+from scipy import sparse
 
 #: Sites placed by the farthest-point rule; a random order serves as well for the rest.
 _SPREAD_OUT = 1500
 _BLOCK_ELEMENTS = 4_000_000
+#: How many others a site is blended with, and its own weight against 1 for a perfect correlation.
+_BLENDED, _OWN_WEIGHT = 4, 0.4
 
 
 def by_location(locations: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -27,7 +30,35 @@ def by_correlation(scores: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarr
     for start in range(0, len(unit), rows):
         stop = start + rows
         _strongest(unit[start:stop] @ unit[:stop].T, start, found)
-    return order, _renumber(order, found)
+    return order, _renumber(order, _rerank(_smoothed(unit, found), found))
+
+
+def _smoothed(unit: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """Blend each site with those most correlated with it, as far as they are correlated.
+
+    A site's own noise is what ranks its neighbours wrongly, and the regression on neighbours that
+    the noise picked then fits that noise. Correlations between blends hold far less of it.
+    """
+    size = len(unit)
+    later, ranks = np.nonzero(found >= 0)
+    earlier = found[later, ranks]
+    correlations = np.tile(_correlations(unit, found)[later, ranks], 2)
+    sites, others = np.concatenate([later, earlier]), np.concatenate([earlier, later])
+    ranked = np.lexsort((-np.abs(correlations), sites))
+    kept = ranked[np.arange(len(ranked)) - np.searchsorted(sites[ranked], sites[ranked]) < _BLENDED]
+    weights = np.sign(correlations[kept]) * correlations[kept] ** 4
+    blends = sparse.csr_array((weights, (sites[kept], others[kept])), shape=(size, size)) @ unit
+    blends += _OWN_WEIGHT * unit
+    return blends / np.maximum(np.linalg.norm(blends, axis=1, keepdims=True), 1e-30)
+
+
+def _rerank(unit: np.ndarray, found: np.ndarray) -> np.ndarray:
+    closeness = np.where(found < 0, -1.0, np.abs(_correlations(unit, found)))
+    return np.take_along_axis(found, np.argsort(-closeness, axis=1, kind="stable"), axis=1)
+
+
+def _correlations(unit: np.ndarray, found: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.einsum("ij,ij->i", unit, unit[others]) for others in found.T])
 
 
 def _shuffled(size: int) -> np.ndarray:

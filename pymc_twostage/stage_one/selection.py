@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_twostage.stage_one.calibration import Calibration, HeldOut, match_spread
+from pymc_twostage.stage_one.contrast import held_out_ratio, widen
 from pymc_twostage.stage_one.density import Density
 from pymc_twostage.stage_one.dependence import VARIANCE_FLOOR, Dependence
+from pymc_twostage.stage_one.marginals import Marginals
 from pymc_twostage.stage_one.shapes import Shape, fit_marginals
 from pymc_twostage.stage_one.sites import first_copies
 from pymc_twostage.stage_one.structures import (
@@ -45,6 +47,11 @@ class Trial:
     structure: Structure
     calibration: Calibration
     rows: np.ndarray
+
+    def fit(self, training: Scores) -> Dependence:
+        """Return the calibrated dependence of some scores."""
+        calibrated = self.calibration.apply(training.fit(self.structure))
+        return match_spread(calibrated, training.scores)
 
 
 def _beats(rows: np.ndarray, plainer: np.ndarray, sites: int) -> bool:
@@ -98,7 +105,7 @@ class Search:
         used = min(max(_WORK // draws.size, 1), _FOLDS)
         self.unseen = [fold == k for k in range(_FOLDS - used, _FOLDS)]
         self._shape: Shape | None = None
-        self._folds: list[tuple[Scores, np.ndarray]] = []
+        self._folds: list[tuple[Marginals, Scores, np.ndarray]] = []
         self._log_slopes = np.empty(0)
 
     def run(self, marginals: str, dependence: str | np.ndarray) -> Density:
@@ -158,7 +165,7 @@ class Search:
             for logarithmic in (False, True)[: 1 + self.bounded]:
                 shape = replace(family, logarithmic=logarithmic)
                 self._prepare(shape)
-                squares = np.concatenate([(test**2).sum(axis=1) for _, test in self._folds])
+                squares = np.concatenate([(test**2).sum(axis=1) for *_, test in self._folds])
                 rows = -squares / 2 - self._log_slopes
                 if not ranked or _beats(rows, best, self.size):
                     ranked.insert(0, shape)
@@ -222,13 +229,13 @@ class Search:
             scores = Scores(
                 _blurred(fitted.inverse(training), 1), fitted.scale, self.geography, priors
             )
-            self._folds.append((scores, _blurred(test, 2)))
+            self._folds.append((fitted, scores, _blurred(test, 2)))
         self._log_slopes = np.concatenate(log_slopes)
 
     def _score(self, shape: Shape, structure: Structure, scaled: bool) -> Trial:
         self._prepare(shape)
         self.report(structure.describe())
-        held_out = HeldOut([(train.fit(structure), test) for train, test in self._folds])
+        held_out = HeldOut([(train.fit(structure), test) for _, train, test in self._folds])
         calibration = held_out.gaussian()
         rows = held_out.log_density(calibration)
         if scaled:
@@ -239,17 +246,26 @@ class Search:
                 calibration, rows = student, heavier
         return Trial(shape, structure, calibration, rows - self._log_slopes)
 
+    def _contrast_ratio(self, trial: Trial) -> float:
+        """Return how far the finished recipe understates the variance of the effect's contrast."""
+        if trial.structure == Structure():
+            return 1.0
+        self._prepare(trial.shape)
+        folds = ((marginals, trial.fit(train), test) for marginals, train, test in self._folds)
+        return held_out_ratio(folds, trial.calibration.nu)
+
     def _finish(self, shape: Shape, choice: Trial | str | np.ndarray) -> Density:
+        ratio = self._contrast_ratio(choice) if isinstance(choice, Trial) else 1.0
         self.report("fitting to all the draws")
         self._shape, self._folds = None, []
         marginals = fit_marginals(self.draws, self.lower, self.upper, shape)
         structure = None
         if isinstance(choice, Trial):
             blurred = _blurred(marginals.inverse(self.draws), 1)
-            scores = Scores(blurred, marginals.scale, self.geography, {})
+            dependence = choice.fit(Scores(blurred, marginals.scale, self.geography, {}))
+            if ratio > 1:
+                dependence = widen(marginals, dependence, ratio)
             structure, name = choice.structure, choice.structure.describe()
-            calibrated = choice.calibration.apply(scores.fit(structure))
-            dependence = match_spread(calibrated, scores.scores)
             if math.isfinite(dependence.nu):
                 name += f", with a shared scale (nu = {dependence.nu:.3g})"
         elif isinstance(choice, np.ndarray):

@@ -1,10 +1,14 @@
 """What ``"auto"`` chooses, and how true the fitted density is to the draws."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
 from pymc_twostage import StageOne
+from pymc_twostage.stage_one import neighbours
+from pymc_twostage.stage_one.contrast import effect_weights
 from pymc_twostage.study.designs import kriged_field, paper_example
 
 
@@ -124,3 +128,49 @@ def test_factors_neighbours_and_scale_make_a_student_t(washington):
     scores = dependence.sample(5, np.random.default_rng(0))
     expected = stats.multivariate_t(shape=shape, df=dependence.nu).logpdf(scores)
     np.testing.assert_allclose(dependence.log_density(scores), expected, rtol=1e-6)
+
+
+def test_multiplying_by_the_covariance_inverts_the_precision(rng):
+    dependence = density(kriged_field(rng, n=60).draws).dependence
+    dependence = replace(dependence, loadings=rng.normal(size=(60, 2)))
+    root = np.linalg.inv(dependence.root.toarray())
+    covariance = root @ root.T + dependence.loadings @ dependence.loadings.T
+    vector = rng.normal(size=60)
+    np.testing.assert_allclose(dependence.multiply(vector), covariance @ vector)
+    np.testing.assert_allclose(dependence.covariance(np.arange(60)), covariance, atol=1e-12)
+
+
+def test_blending_finds_truer_neighbours_than_raw_correlations(rng):
+    field = kriged_field(rng)
+    scores = field.draws - field.draws.mean(axis=0)
+    order, found = neighbours.by_correlation(scores, 30)
+    sites, found = order[30:], found[order[30:]]
+    true = field.cov / np.sqrt(np.outer(*[field.cov.diagonal()] * 2))
+    true, raw = (np.take_along_axis(c[sites], found, 1) for c in (true, np.corrcoef(scores.T)))
+    # Picking by raw correlation favours neighbours whose noise flatters them.
+    flattery = raw - true
+    picked = np.take_along_axis(flattery, np.argsort(-raw, axis=1)[:, :5], 1)
+    assert flattery[:, :5].mean() - flattery.mean() < 0.7 * (picked.mean() - flattery.mean())
+
+
+def test_blending_keeps_a_lone_partner_first(rng):
+    shared = rng.normal(size=(100, 40))
+    scores = np.hstack([shared, -shared]) + 0.7 * rng.normal(size=(100, 80))
+    order, found = neighbours.by_correlation(scores - scores.mean(axis=0), 10)
+    later = [site for k, site in enumerate(order) if (site + 40) % 80 in order[:k]]
+    np.testing.assert_array_equal(found[later, 0], (np.array(later) + 40) % 80)
+
+
+def test_unseen_real_draws_vary_along_the_effects_contrast_as_fitted(washington, rng):
+    rows = rng.permutation(washington.to_numpy()[:, ::2])
+    fit = StageOne(rows[:100], marginals="normal")._fit
+    marginals, dependence = fit.density.marginals, fit.density.dependence
+    unseen = marginals.inverse(rows[100:, fit.first_element])
+    scales = (dependence.nu + dependence.distance(unseen)) / (dependence.nu + unseen.shape[1])
+    plain = replace(dependence, loadings=dependence.loadings[:, :-1])
+    weights = effect_weights(marginals, plain)
+    shortfall = np.mean((unseen @ weights) ** 2 / scales)
+    # The widening comes from 100 rows and the check from 400.
+    error = np.sqrt(2 / 100 + 2 / 400)
+    assert np.log(shortfall) > 2 * np.sqrt(2 / 400)
+    assert abs(np.log(shortfall / (weights @ dependence.multiply(weights)))) < 2 * error
