@@ -217,6 +217,7 @@ def main(argv=None):
             executor=executor,
             random_seed=args.seed,
             sample_kwargs={"draws": args.samples, "tune": args.samples},
+            checkpoint=args.output / "fits",
         )
         summary = fits.summary(["slope", "variance", "beta"])
         summary.to_csv(args.output / "estimates.csv")

@@ -30,6 +30,9 @@ METHODS = ("ais", "iis", "ais_resample", "plug_in", "partial", "cut", "importanc
 #: The ``marginals`` and ``dependence`` of the density priors in the literature.
 DENSITY_PRIORS = {"ukde": ("kde", "independent"), "mvn": ("normal", "sample")}
 
+#: A fit, and the warnings for the caller to raise in its own process.
+Outcome = tuple[_compat.Results, list[str]]
+
 _STEPS = {"iis": IISStep, "partial": PartialStep, "importance": ImportanceStep}
 
 
@@ -48,8 +51,8 @@ class Fitter:
     entropy: int
     sample_kwargs: Mapping[str, Any]
 
-    def __call__(self, method: str) -> tuple[_compat.Results, list[str]]:
-        """Return the fit, and the warnings for the caller to raise in its own process."""
+    def __call__(self, method: str) -> Outcome:
+        """Fit the model by one method."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             results = self._sample(method)

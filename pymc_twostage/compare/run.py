@@ -1,6 +1,7 @@
 """``compare_methods``: check the request, fit each method as a job, and gather the fits."""
 
 import inspect
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -14,6 +15,7 @@ import pymc as pm
 from pymc.step_methods import STEP_METHODS
 from pytensor.tensor import TensorVariable
 
+from pymc_twostage.compare.checkpoint import Checkpoint
 from pymc_twostage.compare.comparison import Comparison
 from pymc_twostage.compare.jobs import Failure, as_executor, run_jobs
 from pymc_twostage.compare.methods import METHODS, Fitter, stage_one_variables
@@ -38,6 +40,7 @@ def compare_methods(
     executor: Executor | None = None,
     random_seed: int | np.random.Generator | None = None,
     sample_kwargs: Mapping[str, Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Comparison:
     """Fit one model by several ways of handling its stage-one draws.
 
@@ -67,6 +70,10 @@ def compare_methods(
         Seeds every fit.
     sample_kwargs : dict, optional
         Passed to ``pm.sample``. ``chains`` is 4 unless given.
+    checkpoint : path, optional
+        A directory in which to save each fit as it ends. The same call then resumes after a kill,
+        and fits only what is missing. A change to the model, its data, the seed or
+        ``sample_kwargs`` starts afresh, and leaves the old files alone.
 
     Returns
     -------
@@ -117,8 +124,17 @@ def compare_methods(
         kwargs = {"cores": 1} | kwargs | {"progressbar": False}
     entropy = int(np.random.default_rng(random_seed).integers(2**63))
     fitter = Fitter(cloudpickle.dumps(model), _plug_in_values(plug_in, model), entropy, kwargs)
-    with closing(run_jobs(fitter, names, executor=executor, progressbar=progressbar)) as jobs:
-        outcomes = dict(jobs)
+    saved, outcomes = None, {}
+    if checkpoint is not None:
+        seed = None if random_seed is None else entropy
+        saved = Checkpoint(checkpoint, model, fitter.plug_in, seed, kwargs)
+        outcomes = {name: found for name in names if (found := saved.load(name))}
+    missing = [name for name in names if name not in outcomes]
+    with closing(run_jobs(fitter, missing, executor=executor, progressbar=progressbar)) as jobs:
+        for name, outcome in jobs:
+            outcomes[name] = outcome
+            if saved and not isinstance(outcome, Failure):
+                saved.save(name, outcome)
     return _gather({name: outcomes[name] for name in names}, parameters)
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 import uuid
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
@@ -25,13 +26,17 @@ _VERSION_KEY = "pymc_twostage_format"
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write a fit."""
+    if not Path(path).parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: create its directory first.")
+    write_whole(Path(path), lambda partial: _to_dataset(fit).to_netcdf(partial, engine="h5netcdf"))
+
+
+def write_whole(target: Path, write: Callable[[Path], object]) -> None:
     """Write beside the target and rename, so that a failure leaves any old file whole."""
-    target = Path(path)
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {target}: create its directory first.")
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
     try:
-        _to_dataset(fit).to_netcdf(partial, engine="h5netcdf")
+        write(partial)
         with partial.open("rb+") as written:
             os.fsync(written.fileno())
         partial.replace(target)
