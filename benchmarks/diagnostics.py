@@ -1,6 +1,6 @@
 """Measure `diagnose`: how often it warns, and whether its error from few draws is right.
 
-    python benchmarks/diagnostics.py [--repeats 20] [--only NAME ...] [--washington FILE]
+    python -m benchmarks.diagnostics [--repeats 20] [--only NAME ...]
 
 Each repeat of a case is a new data set. `--spread` holds the data set fixed and takes new draws,
 to set the estimated error against the real one. To save compiling a model for every fit, the
@@ -20,6 +20,7 @@ import pymc as pm
 import xarray as xr
 
 import pymc_twostage as ts
+from benchmarks.problems import PROBLEMS
 from pymc_twostage.diagnostics.run import examine
 from pymc_twostage.diagnostics.subject import Subject
 from pymc_twostage.graph.likelihood import Likelihood
@@ -27,7 +28,7 @@ from pymc_twostage.kernels.exact import ExactSampler
 from pymc_twostage.kernels.importance import IndependentSampler
 from pymc_twostage.steps.record import stat_name
 from pymc_twostage.study import exact
-from pymc_twostage.study.designs import Dataset, kriged_field, paper_example
+from pymc_twostage.study.designs import kriged_field, paper_example
 
 CHAINS, TUNE, DRAWS = 2, 150, 350
 NAMES = ["intercept", "slope", "variance"]
@@ -40,13 +41,6 @@ def curved(design, linear, square):
         return replace(data, y=mean + 0.3 * rng.standard_normal(len(mean)))
 
     return simulate
-
-
-def hybrid(path, rng):
-    """Take one real row as the truth, and 100 others as the draws."""
-    rows = rng.permutation(pd.read_csv(path).to_numpy())
-    y = 4 * rows[0] + np.sqrt(2) * rng.standard_normal(rows.shape[1])
-    return Dataset(rows[1:101], y, rows[0], None, None, None, None, 4.0, 2.0)
 
 
 example_2 = partial(paper_example, rho=0.3)
@@ -62,6 +56,8 @@ CASES = {
     "curved-field": (curved(kriged_field, 4, 1), "ais", "feedback"),
     "u-shaped": (curved(paper_example, 0, 1), "ais", "feedback"),
 }
+if "Washington" in PROBLEMS:
+    CASES["washington"] = (PROBLEMS["Washington"], "ais", None)
 SPREAD_CASES = ["example-1", "example-2", "example-1-iis", "field-100", "field-20"]
 
 
@@ -177,11 +173,8 @@ def main():
     parser.add_argument("--repeats", type=int, default=20)
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--spread", action="store_true")
-    parser.add_argument("--washington", metavar="FILE", help="a CSV of real draws, a row each")
     arguments = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.WARNING)
-    if arguments.washington:
-        CASES["washington"] = (partial(hybrid, arguments.washington), "ais", None)
     measure = error_against_spread if arguments.spread else warning_rates
     for name in arguments.only or (SPREAD_CASES if arguments.spread else CASES):
         start = time.process_time()

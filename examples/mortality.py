@@ -24,6 +24,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import pymc_twostage as ts
+from pymc_twostage.stage_one.labels import match_labels
 from pymc_twostage.study.cli import add_executor_options, open_executor, positive
 from pymc_twostage.study.figures import draw_hybrid
 from pymc_twostage.study.hybrid import HybridStudy
@@ -121,9 +122,11 @@ def spatial_effect(centres):
 def build_model(counties, draws, spatial=False):
     covariates = design(counties)
     centres = pd.DataFrame(kilometres(counties["lon"], counties["lat"]), counties.index)
-    locations = centres if draws.shape[1] == len(counties) else None
+    if draws.shape[1] != len(counties):  # The draws cover counties that the table leaves out.
+        unit = draws.dims[1]
+        draws = draws[:, match_labels(draws.indexes[unit], counties.index, what="the draws")]
     with pm.Model(coords={"county": counties.index, "covariate": covariates.columns}) as model:
-        pm25 = ts.StageOneDraws("pm25", draws, dims="county", locations=locations)
+        pm25 = ts.StageOneDraws("pm25", draws, dims="county", locations=centres)
         ridge_sd = pm.Uniform("ridge_sd", 0, 1000, initval=2.0)
         intercept = pm.Normal("intercept", 0, ridge_sd, initval=7.0)
         slope = pm.Normal("slope", 0, ridge_sd)

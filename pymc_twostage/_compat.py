@@ -1,4 +1,4 @@
-"""Everything that differs between PyMC 5 and 6, or between ArviZ 0 and 1."""
+"""What differs between PyMC 5 and 6, or between ArviZ 0 and 1."""
 
 from collections.abc import Mapping
 from importlib.metadata import version

@@ -1,8 +1,11 @@
 """Read a fit back in the terms of its model."""
 
+from contextlib import suppress
+
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 
 from pymc_twostage import _compat
@@ -11,20 +14,59 @@ from pymc_twostage.stage_one.labels import match_labels
 SAMPLE_DIMS = ("chain", "draw")
 
 
+def posterior_of(results: _compat.Results) -> xr.Dataset:
+    """Return the posterior group, with chain and draw as its first dims."""
+    grouped = isinstance(results, xr.DataTree) or hasattr(results, "groups")
+    if not grouped or "posterior" not in _compat.groups(results):
+        raise TypeError(
+            f"Expected the whole result of pm.sample, with a posterior group; got "
+            f"{type(results).__name__}. From compare_methods, take one fit: fits['ais']."
+        )
+    posterior = _compat.groups(results)["posterior"]
+    if not set(SAMPLE_DIMS) <= set(posterior.dims):
+        raise ValueError(
+            "The posterior has lost its chain or draw dim. Select with a list: sel(chain=[0])."
+        )
+    return posterior.transpose(*SAMPLE_DIMS, ...)
+
+
+def check_data(results: _compat.Results, model: pm.Model) -> None:
+    """Refuse a model whose data are not those that the results record."""
+    groups = _compat.groups(results)
+    arrays = {**groups.get("observed_data", {}), **groups.get("constant_data", {})}
+    for name, recorded in arrays.items():
+        variable = model.named_vars.get(name)
+        data = model.rvs_to_values.get(variable, variable)
+        if not (isinstance(data, SharedVariable) or hasattr(data, "data")):
+            continue
+        now = np.asarray(data.get_value() if isinstance(data, SharedVariable) else data.data)
+        with suppress(ValueError):  # Other labels need not mean other data.
+            recorded = _in_model_order(recorded, model)
+        if now.size != recorded.size or not np.allclose(
+            now.ravel(), recorded.to_numpy().ravel(), rtol=1e-5, atol=0, equal_nan=True
+        ):
+            raise ValueError(
+                f"The model's {name!r} is not the data that was sampled. Pass the model that was "
+                "sampled, and undo any pm.set_data since."
+            )
+
+
+def _in_model_order(array: xr.DataArray, model: pm.Model) -> xr.DataArray:
+    for dim in model.named_vars_to_dims.get(array.name, ()):
+        wanted = model.coords.get(dim)
+        if wanted is not None and dim in array.indexes:
+            what = f"the fit's {array.name!r}"
+            array = array.isel({dim: match_labels(array.indexes[dim], wanted, what=what)})
+    return array
+
+
 class Posterior:
     """The draws of a fit with its chains pooled, and their labels in the model's order."""
 
     def __init__(self, idata: _compat.Results, model: pm.Model) -> None:
-        readable = isinstance(idata, xr.DataTree) or hasattr(idata, "groups")
-        groups = _compat.groups(idata) if readable else {}
-        if "posterior" not in groups or not set(SAMPLE_DIMS) <= set(groups["posterior"].dims):
-            raise TypeError(
-                "idata must be the whole result of pm.sample, with a posterior group that has "
-                f"chain and draw dims; got {type(idata).__name__} with groups {list(groups)}."
-            )
-        self._model, self._draws = model, groups["posterior"]
+        self._model, self._draws = model, posterior_of(idata)
         #: The values that each ``pm.Data`` had in the fit.
-        self.data = groups.get("constant_data", xr.Dataset())
+        self.data = _compat.groups(idata).get("constant_data", xr.Dataset())
         #: The method that ``compare_methods`` recorded, if it made the fit.
         self.method: str | None = self._draws.attrs.get("twostage_method")
         self.coords = {dim: self._draws[dim].to_numpy() for dim in SAMPLE_DIMS}
@@ -42,12 +84,7 @@ class Posterior:
                 f"The posterior has no {name!r}, which is needed here. Use the model that was "
                 f"fitted, and do not leave {name!r} out of var_names in pm.sample."
             )
-        draws = self._draws[name].transpose(*SAMPLE_DIMS, ...)
-        for dim in self._model.named_vars_to_dims.get(name, ()):
-            wanted = self._model.coords.get(dim)
-            if wanted is not None and dim in draws.indexes:
-                what = f"the fit's {name!r}"
-                draws = draws.isel({dim: match_labels(draws.indexes[dim], wanted, what=what)})
+        draws = _in_model_order(self._draws[name], self._model)
         shape, static = draws.shape[2:], variable.type.shape
         if len(shape) != len(static) or any(
             length not in (None, found) for length, found in zip(static, shape, strict=True)

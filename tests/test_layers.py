@@ -10,7 +10,7 @@ import pymc_twostage
 ROOT = Path(pymc_twostage.__file__).parent
 LAYERS = [
     *("_compat", "stage_one", "kernels", "variable", "graph", "steps", "io"),
-    *("posterior", "compare", "prediction", "pointwise", "diagnostics", "plots", "study"),
+    *("posterior", "names", "compare", "prediction", "pointwise", "diagnostics", "plots", "study"),
 ]
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from scipy import sparse, special, stats
 
 import pymc_twostage as ts
@@ -286,3 +287,16 @@ def test_fits_that_are_refused(fit, message):
     with pytest.raises(ValueError, match=message):
         ts.log_likelihood(idata, model)
     assert "log_likelihood" not in _compat.groups(idata)
+
+
+def test_data_that_changed_since_the_fit_are_refused():
+    with pm.Model(coords={"unit": range(N)}) as model:
+        x = pm.Data("x", np.arange(float(N)), dims="unit")
+        pm.Normal("y", ts.StageOneDraws("zeta", DRAWS, **PLAIN) + x, observed=Y)
+    idata = posterior(model, 2, zeta=DRAWS[0])
+    recorded = xr.Dataset({"x": ("unit", x.get_value())}, {"unit": range(N)})
+    _compat.set_group(idata, "constant_data", recorded.isel(unit=slice(None, None, -1)))
+    assert "y" in ts.log_likelihood(idata, model).log_likelihood
+    pm.set_data({"x": np.zeros(N)}, model=model)
+    with pytest.raises(ValueError, match="'x' is not the data that was sampled"):
+        ts.log_likelihood(idata, model)

@@ -390,3 +390,33 @@ def test_wrong_types(fitted):
         ts.predict(idata, NEW, model=model)
     with pytest.raises(TypeError, match="whole result"):
         ts.predict(idata.posterior, {"zeta": NEW}, model=model)
+
+
+@pytest.mark.parametrize("first", [0, 5])
+def test_consecutive_ids_are_labels_though_pandas_holds_them_as_a_range(fitted, first):
+    data = {"x": pd.Series(X_NEW[:3], pd.RangeIndex(first, first + 3, name="id"))}
+    coords = {"county": [first + 2, first, first + 1]}
+    found = predicted(*fitted, np.zeros((4, 3)), data=data, coords=coords)
+    np.testing.assert_array_equal(found["mu"][0, 0], X_NEW[[2, 0, 1]])
+
+
+def test_columns_of_a_design_matrix_are_never_swapped_in_silence():
+    def mean(zeta):
+        x = pm.Data("x", np.column_stack([X, Y]), dims=(None, "covariate"))
+        return 0 * zeta + x @ pm.Normal("beta", dims="covariate")
+
+    def predict(columns):
+        frame = pd.DataFrame(np.tile([1.0, 2.0], (N, 1)), TOWNS, columns)
+        return predicted(model, posterior(model, 4, beta=[1.0, 10]), data={"x": frame})["y"]
+
+    model = simple(mean, coords={"covariate": ["income", "age"]})
+    np.testing.assert_allclose(predict(["age", "income"]), 12)
+    with pytest.raises(ValueError, match="Rename them"):
+        predict(["age", "income_k"])
+    with pytest.warns(UserWarning, match="taken in order"):
+        np.testing.assert_allclose(predict(["income_k", "age"]), 21)
+
+
+def test_one_row_of_plug_in_values(fitted):
+    found = predicted(*fitted, NEW[:1], data={"x": X_NEW})
+    assert (found["zeta"] == NEW[0]).all()

@@ -18,7 +18,8 @@ from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 from pymc_twostage import _compat
-from pymc_twostage.compare.methods import Outcome, stage_one_variables
+from pymc_twostage.compare.methods import Outcome
+from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.stage_one.storage import write_whole
 
 _log = logging.getLogger("pymc.twostage")

@@ -1,7 +1,6 @@
 """The fits of one model by several methods."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import product
 
 import arviz as az
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_twostage import _compat
+from pymc_twostage.names import element_names
 
 
 class Comparison(Mapping[str, _compat.Results]):
@@ -92,6 +92,5 @@ def _describe(draws: xr.DataArray) -> pd.DataFrame:
             "ess_bulk": az.ess(draws.to_dataset())[name],
             "r_hat": az.rhat(draws.to_dataset())[name],
         }
-    places = product(*(draws[dim].to_numpy() for dim in draws.dims[2:]))
-    labels = [f"{name}[{', '.join(map(str, place))}]" if place else name for place in places]
+    labels = element_names(draws)
     return pd.DataFrame({key: value.to_numpy().ravel() for key, value in columns.items()}, labels)

@@ -15,30 +15,23 @@ from pymc.util import UNSET
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage import _compat
-from pymc_twostage.steps.ais import COLLAPSED, AISStep
+from pymc_twostage.graph.terms import stage_one_variables
+from pymc_twostage.kernels.importance import collapsed
+from pymc_twostage.steps.ais import AISStep
 from pymc_twostage.steps.cut import CutStep
 from pymc_twostage.steps.iis import IISStep
-from pymc_twostage.steps.record import stat_name
+from pymc_twostage.steps.record import DENSITY_PRIORS, density_used, stat_name
 from pymc_twostage.steps.rows import ImportanceStep, PartialStep
-from pymc_twostage.variable import StageOneRV
 from pymc_twostage.variable.value import ScoreTransform
 
 _log = logging.getLogger("pymc.twostage")
 
 METHODS = ("ais", "iis", "ais_resample", "plug_in", "partial", "cut", "importance", "ukde", "mvn")
 
-#: The ``marginals`` and ``dependence`` of the density priors in the literature.
-DENSITY_PRIORS = {"ukde": ("kde", "independent"), "mvn": ("normal", "sample")}
-
 #: A fit, and the warnings for the caller to raise in its own process.
 Outcome = tuple[_compat.Results, list[str]]
 
 _STEPS = {"iis": IISStep, "partial": PartialStep, "importance": ImportanceStep}
-
-
-def stage_one_variables(model: pm.Model) -> list[TensorVariable]:
-    """Return the model's free ``StageOneDraws`` variables."""
-    return [rv for rv in model.free_RVs if isinstance(rv.owner.op, StageOneRV)]
 
 
 @dataclass(frozen=True)
@@ -93,15 +86,15 @@ def _steps(
         return [_STEPS[method]([rv], **common) for rv in variables]
     if method in DENSITY_PRIORS:
         for rv in variables:
-            _refit(model, rv, *DENSITY_PRIORS[method])
+            _refit(model, rv, method)
     kind = "resample" if method == "ais_resample" else "exact"
     return [AISStep([rv], method=kind, **common) for rv in variables]
 
 
-def _refit(model: pm.Model, rv: TensorVariable, marginals: str, dependence: str) -> None:
+def _refit(model: pm.Model, rv: TensorVariable, method: str) -> None:
     """Give a variable another density for the same draws, in place."""
     op = rv.owner.op
-    op.stage_one = op.stage_one.with_recipe(marginals, dependence)
+    op.stage_one = density_used(op.stage_one, method)
     op.scores = ScoreTransform(op.stage_one) if op.stage_one.density else None
     del model.values_to_rvs[model.rvs_to_values[rv]]
     model.create_value_var(rv, default_transform=op.value_transform, transform=UNSET)
@@ -132,7 +125,7 @@ def _check_stats(method: str, rv: TensorVariable, results: _compat.Results) -> N
 
     if method == "importance":
         size, count = np.median(stat("weight_ess")), len(rv.owner.op.stage_one.draws.values)
-        if size < max(COLLAPSED * count, 2):
+        if collapsed(size, count):
             warnings.warn(
                 f"The weights of {rv.name!r} have collapsed: {size:.1f} of {count} rows count, "
                 f"and the largest weight is typically {np.median(stat('largest_weight')):.2f}. "

@@ -10,16 +10,15 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-import pandas as pd
 import pymc as pm
 from pymc.step_methods import STEP_METHODS
-from pytensor.tensor import TensorVariable
 
 from pymc_twostage.compare.checkpoint import Checkpoint
 from pymc_twostage.compare.comparison import Comparison
 from pymc_twostage.compare.jobs import Failure, as_executor, run_jobs
-from pymc_twostage.compare.methods import METHODS, Fitter, stage_one_variables
-from pymc_twostage.stage_one.draws import Draws
+from pymc_twostage.compare.methods import METHODS, Fitter
+from pymc_twostage.graph.terms import stage_one_variables
+from pymc_twostage.names import with_model_labels
 
 DEFAULT_METHODS = ("ais", "iis", "plug_in", "ukde", "partial")
 
@@ -173,18 +172,11 @@ def _by_name(values: Mapping[Any, Any]) -> dict[str, Any]:
     return {getattr(key, "name", key): value for key, value in values.items()}
 
 
-def _labelled_draws(rv: TensorVariable, model: pm.Model) -> Draws:
-    """Return a variable's draws, with the model's dims and coords as their labels."""
-    draws = rv.owner.op.stage_one.draws
-    dims = tuple(model.named_vars_to_dims.get(rv.name) or draws.dims)
-    coords = [model.coords.get(dim) for dim in dims]
-    pairs = zip(coords, draws.labels, strict=True)
-    return Draws(draws.values, dims, tuple(own if c is None else pd.Index(c) for c, own in pairs))
-
-
 def _plug_in_values(plug_in: Any, model: pm.Model) -> dict[str, np.ndarray]:
     variables = stage_one_variables(model)
-    draws = {rv.name: _labelled_draws(rv, model) for rv in variables}
+    draws = {
+        rv.name: with_model_labels(rv.owner.op.stage_one, model, rv.name).draws for rv in variables
+    }
     if plug_in is None:
         plug_in = {}
     elif not isinstance(plug_in, dict):

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_twostage.diagnostics.report import Check
+from pymc_twostage.kernels.importance import collapsed
 from pymc_twostage.steps.record import METHODS, stat_name
 
 #: A variable with more elements is reported as a whole.
@@ -112,7 +113,8 @@ def check_step(stats: xr.Dataset, variable: str, count: int) -> list[Check]:
         checks.append(Check(f"{variable}: acceptance", finding, warning))
     if "weight_ess" in own:
         size, warning = float(np.median(own["weight_ess"])), ""
-        if size < min(_FEWEST_WEIGHTS[method], count / 2):
+        few = size < min(_FEWEST_WEIGHTS[method], count / 2)
+        if few or (method == "importance" and collapsed(size, count)):
             warning = (
                 f"The importance weights of {variable!r} have collapsed: typically {size:.1f} "
                 "draws count, and the fit rests on those. Use AISStep with method='exact', or get "

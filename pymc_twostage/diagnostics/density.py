@@ -17,7 +17,7 @@ _SITES = 300
 _MARGINAL_GAP = 0.03
 #: Real over fitted spreads that pass. A density that is too wide does less harm.
 _SPREAD_RATIOS = (0.4, 1.5)
-#: Autocorrelation matters when it leaves fewer effective draws than this, and than half of S.
+#: Autocorrelation matters when it leaves fewer effective draws than this, and than a third of S.
 _FEW_EFFECTIVE = 100
 
 

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_twostage.diagnostics.names import unit_index, unit_name
 from pymc_twostage.diagnostics.report import Check
 from pymc_twostage.diagnostics.subject import Subject, affordable
+from pymc_twostage.names import unit_index, unit_name
 from pymc_twostage.stage_one.dependence import Dependence
 from pymc_twostage.stage_one.fit import Fit
 
@@ -180,10 +180,7 @@ def _summaries(fit: Fit, dependence: Dependence | None, unit: np.ndarray) -> lis
     )
     draws = fit.site_draws
     means, spreads = draws.mean(axis=0), draws.std(axis=0)
-    # A unit's several exposures each have a scale of their own.
-    width = math.prod(fit.draws.shape[1:])
-    column = fit.first_element % (width if width <= 6 else 1)
-    for own in (column == k for k in np.unique(column)):
+    for own in (fit.component == k for k in np.unique(fit.component)):
         if own.sum() >= _FEWEST_FOR_PATTERNS and np.ptp(means[own]) > 0:
             summaries += _trends(means, spreads, own, dependence, unit)
     return summaries
@@ -200,7 +197,7 @@ def _trends(
     level = np.where(own, (means - means[own].mean()) / means[own].std(), 0.0)
     # The generalised least squares weights of the square, in a quadratic in the means.
     powers = own * level ** np.arange(3)[:, None] * np.median(spreads[own]) / spreads
-    weighted = powers if dependence is None else _times_precision(dependence, powers * unit) * unit
+    weighted = powers if dependence is None else dependence.solve(powers * unit) * unit
     weights = np.linalg.pinv(weighted @ powers.T)[2] @ weighted
     return [
         Summary(
@@ -214,10 +211,3 @@ def _trends(
             slight=0.15,
         ),
     ]
-
-
-def _times_precision(dependence: Dependence, rows: np.ndarray) -> np.ndarray:
-    directions, strengths = dependence.spectrum
-    white = (dependence.root @ rows.T).T
-    white -= (white @ directions / (1 + strengths)) @ directions.T
-    return (dependence.root.T @ white.T).T

@@ -12,10 +12,10 @@ from pymc_twostage import _compat
 from pymc_twostage.diagnostics import chains, density, feedback
 from pymc_twostage.diagnostics.few_draws import HARMFUL, NEGLIGIBLE, Quantities, squared_errors
 from pymc_twostage.diagnostics.halves import fit_halves, split_rows
-from pymc_twostage.diagnostics.names import choose_names, element_names
 from pymc_twostage.diagnostics.report import Check, Report
 from pymc_twostage.diagnostics.subject import NO_FEEDBACK, Subject, spaced
 from pymc_twostage.diagnostics.trace import Trace
+from pymc_twostage.names import choose_names, element_names
 
 _FEWEST_POSTERIOR_DRAWS = 20
 #: Elements of a large variable at which its error is measured.

@@ -6,14 +6,14 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from pymc_twostage.compare.methods import DENSITY_PRIORS
-from pymc_twostage.diagnostics.names import with_model_labels
 from pymc_twostage.diagnostics.trace import Trace
 from pymc_twostage.graph.likelihood import Likelihood
 from pymc_twostage.kernels.exact import ExactSampler
 from pymc_twostage.kernels.importance import IndependentSampler
 from pymc_twostage.kernels.likelihood import Terms, Values
+from pymc_twostage.names import with_model_labels
 from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.steps.record import density_used
 
 #: Methods in which the outcome does not inform the exposures.
 NO_FEEDBACK = ("plug_in", "partial", "cut")
@@ -52,10 +52,7 @@ class Subject:
     def read(cls, trace: Trace, name: str) -> "Subject":
         """Take one variable from a trace. Nothing is compiled until a check needs it."""
         rv, method = trace.variables[name], trace.method(name)
-        fit = rv.owner.op.stage_one
-        if method in DENSITY_PRIORS:
-            fit = fit.with_recipe(*DENSITY_PRIORS[method])
-        fit = with_model_labels(fit, trace.model, name)
+        fit = with_model_labels(density_used(rv.owner.op.stage_one, method), trace.model, name)
 
         def recorded(picks: np.ndarray) -> np.ndarray:
             return trace.draws(name, picks).reshape(len(picks), -1).astype(np.float64)

@@ -7,14 +7,13 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import xarray as xr
-from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage import _compat
-from pymc_twostage.compare.methods import stage_one_variables
-from pymc_twostage.graph.terms import is_stage_one
+from pymc_twostage.graph.terms import is_stage_one, stage_one_variables
+from pymc_twostage.posterior import check_data, posterior_of
 from pymc_twostage.steps.record import method_of
 
 
@@ -36,22 +35,6 @@ def variables_by_name(model: pm.Model) -> dict[str, TensorVariable]:
     raise ValueError("The model has no StageOneDraws variable. Pass the two-stage model.")
 
 
-def posterior_of(results: _compat.Results) -> xr.Dataset:
-    """Return the posterior group, with chain and draw as its first dims."""
-    grouped = isinstance(results, xr.DataTree) or hasattr(results, "groups")
-    if not grouped or "posterior" not in _compat.groups(results):
-        raise TypeError(
-            f"Expected the result of pm.sample, with a posterior group; got "
-            f"{type(results).__name__}. From compare_methods, take one fit: fits['ais']."
-        )
-    posterior = _compat.groups(results)["posterior"]
-    if not {"chain", "draw"} <= set(posterior.dims):
-        raise ValueError(
-            "The posterior has lost its chain or draw dim. Select with a list: sel(chain=[0])."
-        )
-    return posterior.transpose("chain", "draw", ...)
-
-
 class Trace:
     """The posterior and the sampler's stats, checked to belong to a model."""
 
@@ -69,16 +52,14 @@ class Trace:
                 "model that was sampled."
             )
         self._check_units()
-        for group in ("observed_data", "constant_data"):
-            for name, recorded in groups.get(group, {}).items():
-                self._check_data(str(name), recorded.to_numpy())
+        check_data(results, self.model)
 
     def _check_units(self) -> None:
-        for name, rv in self.variables.items():
-            if name not in self.posterior:
+        for rv in self.model.free_RVs:
+            if (name := rv.name) not in self.posterior:
                 continue
-            draws, shape = self.posterior[name], rv.owner.op.stage_one.draws.shape
-            if draws.shape[2:] != shape:
+            draws = self.posterior[name]
+            if is_stage_one(rv) and draws.shape[2:] != (shape := rv.owner.op.stage_one.draws.shape):
                 raise ValueError(
                     f"{name!r} has shape {draws.shape[2:]} in the posterior but {shape} in the "
                     "model. Pass the model that was sampled, and all the units."
@@ -92,20 +73,6 @@ class Trace:
                         f"The labels of dim {dim!r} differ between the posterior and the model, "
                         "or their order does. Pass the model that was sampled."
                     )
-
-    def _check_data(self, name: str, recorded: np.ndarray) -> None:
-        variable = self.model.named_vars.get(name)
-        data = self.model.rvs_to_values.get(variable, variable)
-        if not (isinstance(data, SharedVariable) or hasattr(data, "data")):
-            return
-        now = np.asarray(data.get_value() if isinstance(data, SharedVariable) else data.data)
-        if now.size != recorded.size or not np.allclose(
-            now.ravel(), recorded.ravel(), rtol=1e-5, atol=0, equal_nan=True
-        ):
-            raise ValueError(
-                f"The model's {name!r} is not the data that was sampled. Pass the model that was "
-                "sampled, and undo any pm.set_data since."
-            )
 
     def method(self, name: str) -> str:
         """Return the method that handled a variable; ``"joint"`` for any of PyMC's own steps."""

@@ -34,6 +34,11 @@ def is_stage_one(rv: Variable) -> bool:
     return hasattr(rv.owner.op, "stage_one")
 
 
+def stage_one_variables(model: pm.Model) -> list[Variable]:
+    """Return the model's free ``StageOneDraws`` variables."""
+    return [rv for rv in model.free_RVs if is_stage_one(rv)]
+
+
 def _mappings(model: pm.Model, natural: Mapping[Variable, Variable]) -> dict[str, Any]:
     return {
         "rvs_to_values": {**model.rvs_to_values, **natural},

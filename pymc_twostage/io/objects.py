@@ -57,13 +57,13 @@ def pool(chains: Sequence[xr.DataArray]) -> xr.DataArray:
     if len(chains) == 1:
         return first
     for k, chain in enumerate(chains, 1):
+        if set(chain.dims) == set(first.dims):
+            chain = chain.transpose(*first.dims)
         if chain.shape[1:] != first.shape[1:] or len(chain.indexes) != len(first.indexes):
             raise ValueError(
                 f"chain {k} has units {dict(chain[0].sizes)} and chain 1 {dict(first[0].sizes)}, "
                 "or only one has labels. Every chain needs the same units."
             )
-        if set(chain.dims) == set(first.dims):
-            chain = chain.transpose(*first.dims)
         for dim, ours in zip(chain.dims[1:], first.dims[1:], strict=True):
             if dim in chain.indexes:
                 order = match_labels(chain.indexes[dim], first.indexes[ours], what=f"chain {k}")
@@ -117,7 +117,7 @@ def _read_dataset(dataset: xr.Dataset, request: Request) -> xr.DataArray:
 
 
 def _read_collection(items: Mapping[Any, Any], request: Request) -> xr.DataArray:
-    """Read from the sheets of a workbook, the arrays of an archive or the objects of R."""
+    """Read from the arrays of an archive or the objects of R."""
     inner = replace(request, group=None)
     if request.group is not None:
         if request.group not in items:

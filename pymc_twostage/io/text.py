@@ -13,7 +13,8 @@ from pathlib import Path
 
 _log = logging.getLogger("pymc.twostage")
 
-_COMPRESSED = {b"\x1f\x8b": gzip.decompress, b"BZh9": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
+_COMPRESSED = {b"\x1f\x8b": gzip.decompress, b"\xfd7zXZ": lzma.decompress}
+_COMPRESSED |= {b"BZh%d" % level: bz2.decompress for level in range(1, 10)}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

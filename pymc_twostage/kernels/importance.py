@@ -11,9 +11,14 @@ from pymc_twostage.kernels.proposals import JointProposals, is_window_end
 from pymc_twostage.stage_one.fit import Fit
 
 #: Likelihood terms evaluated in one call: few enough to stay in the processor's cache.
-_BLOCK = 32_768
+TERMS_PER_CALL = 32_768
 #: Avoids slow subnormal arithmetic; a weight this small is never drawn.
 _LEAST_LOG_WEIGHT = -80.0
+
+
+def collapsed(size: float, count: int) -> bool:
+    """Say whether the weights of ``count`` whole vectors have too small an effective size."""
+    return size < max(0.02 * count, 2)
 
 
 class DrawWeights:
@@ -25,7 +30,7 @@ class DrawWeights:
         self._terms, self._draws = terms, np.array(fit.draws.flat)
         self._term_block = term_groups(fit, split.level, split.owner, fit.block)
         self.blocks = int(fit.block.max(initial=-1)) + 1
-        self._rows = max(1, _BLOCK // max(len(split.owner), self._draws.shape[1]))
+        self._rows = max(1, TERMS_PER_CALL // max(len(split.owner), self._draws.shape[1]))
         self._one_each = np.array_equal(self._term_block, np.arange(self.blocks))
         self._sums = np.zeros((len(self._draws), self.blocks + 1))
 

@@ -39,8 +39,7 @@ class Block:
         """Take the block's conditional law from a Gaussian fitted to all the moved elements."""
         inner = precision[np.ix_(self.members, self.members)]
         self.mean = mean
-        self.whitener = np.linalg.cholesky(inner).T
-        self.root = np.linalg.inv(self.whitener)
+        self.root = np.linalg.inv(np.linalg.cholesky(inner).T)
         self.standardise = self.root.T @ precision[self.members]
         self.walk_root = self.root
         rate = (self.fresh_accepted + 1) / (self.fresh_tried + 2)
@@ -135,7 +134,6 @@ class JointProposals:
         self._held = bool(set(tied) - set(names))
         pieces = np.array_split(np.arange(size), -(-size // _LARGEST_BLOCK)) if size else []
         self.blocks = [Block(members) for members in pieces]
-        self.moved = [index for index, _ in self._slots]
         self._history: list[np.ndarray] = []
         self._count = moves or len(self.blocks) + 1
         self._each, self._turn = each, 0

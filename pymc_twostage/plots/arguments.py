@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from pymc_twostage.diagnostics.names import unit_axes
+from pymc_twostage.names import unit_axes
 from pymc_twostage.stage_one.fit import Fit
 
 Size = tuple[float, float]

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 
 from pymc_twostage import _compat
 from pymc_twostage.diagnostics.chains import MOST_ROWS
-from pymc_twostage.diagnostics.names import choose_names, element_names
 from pymc_twostage.diagnostics.subject import spaced
-from pymc_twostage.diagnostics.trace import posterior_of
+from pymc_twostage.names import choose_names, element_names
 from pymc_twostage.plots import arguments
+from pymc_twostage.posterior import posterior_of
 from pymc_twostage.steps.record import method_of
 
 _SHOWN_ELEMENTS = 100

@@ -11,9 +11,9 @@ from matplotlib.collections import Collection
 
 from pymc_twostage import _compat
 from pymc_twostage.diagnostics.feedback import pushed_to_edge, unit_table
-from pymc_twostage.diagnostics.names import unit_name
 from pymc_twostage.diagnostics.subject import Subject
 from pymc_twostage.diagnostics.trace import Trace
+from pymc_twostage.names import unit_name
 from pymc_twostage.plots import arguments
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.options import Options

@@ -52,9 +52,9 @@ class Conditional:
 
         # The precision is root' root less a low-rank part, pulls pulls'.
         directions, strengths = dependence.spectrum
-        self._pulls = dependence.root.T @ (directions / np.sqrt(1 + strengths))
+        pulls = dependence.root.T @ (directions / np.sqrt(1 + strengths))
         columns = dependence.root.tocsc()
-        precision = -self._pulls[members] @ self._pulls[members].mT
+        precision = -pulls[members] @ pulls[members].mT
         for a, b in np.ndindex(self.width, self.width):
             precision[:, a, b] += (columns[:, members[:, a]] * columns[:, members[:, b]]).sum(0)
         both = self._real[:, :, None] & self._real[:, None, :]
@@ -67,8 +67,7 @@ class Conditional:
         dependence = self._dependence
         self._exposures = exposures
         self._scores = scores = self._marginals.inverse(exposures[:, self._fit.first_element])
-        slopes = (dependence.root.T @ (dependence.root @ scores.T)).T
-        slopes -= scores @ self._pulls @ self._pulls.T
+        slopes = dependence.solve(scores)
         current = np.einsum("uab,dub->dua", self._whiten, slopes[:, self._members] * self._real)
         self._scale = np.ones(current.shape[:2])
         if self.df is not None:

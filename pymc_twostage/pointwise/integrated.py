@@ -11,15 +11,14 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_twostage import _compat
-from pymc_twostage.compare.methods import DENSITY_PRIORS
-from pymc_twostage.graph.terms import is_stage_one
+from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.pointwise import cubature, quadrature
 from pymc_twostage.pointwise.conditional import Conditional, own_groups
 from pymc_twostage.pointwise.units import UnitLikelihood, outcomes_of
-from pymc_twostage.posterior import Posterior, imputed
+from pymc_twostage.posterior import Posterior, check_data, imputed
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.progress import Progress
-from pymc_twostage.steps.record import method_of
+from pymc_twostage.steps.record import density_used, method_of
 
 _log = logging.getLogger("pymc.twostage")
 
@@ -61,7 +60,8 @@ def log_likelihood(idata: _compat.Results, model: pm.Model | None = None) -> _co
     ------
     ValueError
         For a likelihood that couples units, a cut, partial or plug-in fit, a posterior without
-        the exposures, or exposures that enter a Potential or an unobserved parent of the data.
+        the exposures, data that have changed since the fit, or exposures that enter a Potential or
+        an unobserved parent of the data.
 
     Notes
     -----
@@ -85,7 +85,7 @@ def log_likelihood(idata: _compat.Results, model: pm.Model | None = None) -> _co
     """
     model = pm.modelcontext(model)
     posterior = Posterior(idata, model)
-    variables = [rv for rv in model.free_RVs if is_stage_one(rv)]
+    variables = stage_one_variables(model)
     methods = {rv: posterior.method or method_of(idata, rv.name) for rv in variables}
     for method in (posterior.method, *methods.values()):
         if method in _REFUSED:
@@ -93,10 +93,11 @@ def log_likelihood(idata: _compat.Results, model: pm.Model | None = None) -> _co
                 f"This is a {method!r} fit, which {_REFUSED[method]}. Score a fit by AISStep or "
                 "IISStep instead."
             )
+    check_data(idata, model)
     terms = {}
     wholes = {part: whole for whole, (part, _) in imputed(model).items()}
     for zeta, outcomes in _scored(model, variables).items():
-        fit = _density_used(zeta.owner.op.stage_one, methods[zeta])
+        fit = density_used(zeta.owner.op.stage_one, methods[zeta])
         exposures = posterior.values(zeta).reshape(posterior.size, -1).astype(np.float64)
         likelihood = UnitLikelihood(model, zeta, outcomes, posterior)
         by_draws = methods[zeta] == "iis" or fit.density is None or not len(fit.first_element)
@@ -126,11 +127,6 @@ def _scored(model: pm.Model, variables: list[Variable]) -> dict[Variable, list[V
     if others := [rv.name for rv in model.observed_RVs if rv not in used]:
         _log.warning("The log likelihood leaves out %s, with no unit's exposure in it", others)
     return scored
-
-
-def _density_used(fit: Fit, method: str | None) -> Fit:
-    """Return the fit that a method sampled under, as some replace the model's density."""
-    return fit.with_recipe(*DENSITY_PRIORS[method]) if method in DENSITY_PRIORS else fit
 
 
 def _chunks(count: int, units: int) -> Iterator[np.ndarray]:

@@ -1,5 +1,6 @@
 """The new draws, data and coords of a prediction, checked against the model and each other."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,13 +11,13 @@ import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 
-from pymc_twostage.graph.terms import is_stage_one
+from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.graph.walk import dependents
 from pymc_twostage.prediction.axes import Axes, Extent, rank
 from pymc_twostage.prediction.generative import Generative
 from pymc_twostage.stage_one.draws import Draws
 from pymc_twostage.stage_one.fitted import StageOne
-from pymc_twostage.stage_one.labels import match_labels, plain_labels
+from pymc_twostage.stage_one.labels import is_row_count, match_labels, plain_labels
 from pymc_twostage.variable.placement import place
 
 
@@ -60,6 +61,7 @@ class Request:
         self.labels: dict[Extent, pd.Index] = {}
         self._sources: dict[Extent, str] = {}
         self.changed: set[Extent] = set()
+        self._unmatched: list[tuple[Extent, str, list, list]] = []
 
         self.coords = {dim: self._read_coord(dim, labels) for dim, labels in coords.items()}
         self.draws = dict(self._read_draws(name, draws) for name, draws in stage_one.items())
@@ -75,6 +77,7 @@ class Request:
             )
         self.fresh = self._find_fresh()
         self.changed = axes.spread(self.changed | self.fresh)
+        self._check_unmatched()
 
     def dim(self, extent: Extent) -> str | None:
         """Return the model's name for an extent."""
@@ -94,6 +97,19 @@ class Request:
                 f"{known}. Give both for the same units or rows, with draws in rows and units in "
                 "columns."
             )
+
+    def _check_unmatched(self) -> None:
+        """Object to strange labels on all but new units: a design matrix's columns, say."""
+        for extent, what, have, wanted in self._unmatched:
+            if extent in self.fresh:
+                continue
+            problem = f"{what} has the labels {have[:8]} where the model has {wanted[:8]}"
+            remedy = "Rename them to match, or pass .to_numpy() if the order is right."
+            if any(
+                own != other and own in wanted for own, other in zip(have, wanted, strict=False)
+            ):
+                raise ValueError(f"{problem}. {remedy}")
+            warnings.warn(f"{problem}, so they are taken in order. {remedy}", stacklevel=4)
 
     def _find_fresh(self) -> set[Extent]:
         axes = self.axes
@@ -126,7 +142,7 @@ class Request:
         return labels
 
     def _read_draws(self, name: str, source: Any) -> tuple[Variable, np.ndarray]:
-        known = {rv.name: rv for rv in self.model.free_RVs if is_stage_one(rv)}
+        known = {rv.name: rv for rv in stage_one_variables(self.model)}
         if name not in known:
             raise ValueError(
                 f"stage_one names {name!r}, but the model's StageOneDraws variables are "
@@ -135,7 +151,7 @@ class Request:
         own, fitted = known[name], known[name].owner.op.stage_one.draws
         zeta, dims = self.generative.graph[own], self.generative.dims(own)
         extents = self.axes.of(zeta)
-        draws = source._fit.draws if isinstance(source, StageOne) else Draws.parse(source)
+        draws = source._fit.draws if isinstance(source, StageOne) else Draws.parse(source, 1)
         if len(draws.shape) != len(fitted.shape):
             wanted = " x ".join(["draws", "units", *map(str, fitted.shape[1:])][: own.ndim + 1])
             raise ValueError(
@@ -198,7 +214,7 @@ class Request:
         """Return the positions that put labelled data in the order of their extent."""
         as_given = np.arange(values.shape[axis])
         wanted = self.labels.get(extent, self.fitted_labels(extent))
-        if have is None or wanted is None or isinstance(have, pd.RangeIndex):
+        if have is None or wanted is None or is_row_count(have, wanted):
             return as_given
         if extent not in self.labels and self.lengths.get(extent, len(wanted)) != len(wanted):
             return as_given
@@ -206,9 +222,12 @@ class Request:
         try:
             positions = match_labels(have, wanted, what=what)
         except ValueError:
-            if numbered or extent not in self.labels:
+            if numbered:
                 return as_given
-            raise
+            if extent in self.labels:
+                raise
+            self._unmatched.append((extent, what, plain_labels(have), plain_labels(wanted)))
+            return as_given
         if numbered and not np.array_equal(positions, as_given):
             raise ValueError(
                 f"The index of {what} could be labels in another order, or leftover row numbers. "

@@ -6,7 +6,7 @@ draws vary along them more than the fit says, and the effect's interval comes ou
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,37 +21,43 @@ _NOISE = 0.05
 _ITERATIONS = 100
 #: A ratio below this, or within this many standard errors of 1, is left alone.
 _LEAST_RATIO, _STANDARD_ERRORS = 1.2, 1.5
+#: No row counts for more than this many median ones: a chain's first draw may be far out.
+_WILDEST = 30.0
 
 
-def effect_weights(marginals: Marginals, dependence: Dependence) -> np.ndarray:
+def effect_weights(marginals: Marginals, dependence: Dependence, own: np.ndarray) -> np.ndarray:
     """Return the scores' weights in a generalised least squares slope, scaled to variance 1.
 
-    They are zero if all the sites have one median.
+    The regression is on the sites that ``own`` marks. If they share one median, all are zero.
     """
-    size = len(dependence.order)
-    medians, slopes = marginals.forward(np.zeros(size))
+    weights = np.zeros(len(own))
+    medians, slopes = (x[own] for x in marginals.forward(weights))
     if np.ptp(medians) <= 1e-9 * max(slopes.max(), np.abs(medians).max()):
-        return np.zeros(size)
+        return weights
     medians, slopes = (medians - medians[0]) / np.ptp(medians), slopes / slopes.max()
     noise = _NOISE * np.mean(slopes**2)
 
-    def spread(weights: np.ndarray) -> np.ndarray:
-        total = slopes * dependence.multiply(slopes * weights) + noise * weights
+    def spread(trial: np.ndarray) -> np.ndarray:
+        weights[own] = slopes * trial
+        total = slopes * dependence.multiply(weights)[own] + noise * trial
         return total - total.mean()  # The regression has an intercept.
 
-    operator = LinearOperator((size, size), spread, dtype=float)
-    weights = slopes * cg(operator, medians - medians.mean(), rtol=1e-3, maxiter=_ITERATIONS)[0]
+    operator = LinearOperator((len(slopes),) * 2, spread, dtype=float)
+    solved = cg(operator, medians - medians.mean(), rtol=1e-3, maxiter=_ITERATIONS)[0]
+    weights[own] = slopes * solved
     return weights / math.sqrt(weights @ dependence.multiply(weights))
 
 
-def held_out_ratio(folds: Iterable[tuple[Marginals, Dependence, np.ndarray]], nu: float) -> float:
+def held_out_ratio(
+    folds: Sequence[tuple[Marginals, Dependence, np.ndarray]], own: np.ndarray
+) -> float:
     """Return the ratio to widen by, from each fold's fit and unseen scores."""
-    squares = []
+    squares, nu = [], folds[0][1].nu
     for marginals, dependence, unseen in folds:
         # Each row's own shared scale, which its many sites fix well.
         scales = (1 + dependence.distance(unseen) / nu) / (1 + unseen.shape[1] / nu)
-        squares.extend((unseen @ effect_weights(marginals, dependence)) ** 2 / scales)
-    ratio = float(np.mean(squares))
+        squares.extend((unseen @ effect_weights(marginals, dependence, own)) ** 2 / scales)
+    ratio = float(np.mean(np.minimum(squares, _WILDEST * np.median(squares))))
     if ratio < 1 + _STANDARD_ERRORS * math.sqrt(2 / len(squares)):
         return 1.0
     if math.isinf(nu):
@@ -61,7 +67,7 @@ def held_out_ratio(folds: Iterable[tuple[Marginals, Dependence, np.ndarray]], nu
     return ratio if ratio > _LEAST_RATIO else 1.0
 
 
-def widen(marginals: Marginals, dependence: Dependence, ratio: float) -> Dependence:
-    """Add a factor that multiplies the contrast's variance, and no independent one's, by ratio."""
-    loading = math.sqrt(ratio - 1) * dependence.multiply(effect_weights(marginals, dependence))
+def widen(dependence: Dependence, weights: np.ndarray, ratio: float) -> Dependence:
+    """Add a factor that multiplies a contrast's variance, and no independent one's, by ratio."""
+    loading = math.sqrt(ratio - 1) * dependence.multiply(weights)
     return replace(dependence, loadings=np.column_stack([dependence.loadings, loading]))

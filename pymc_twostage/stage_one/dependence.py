@@ -88,6 +88,13 @@ class Dependence:
         half = _solve_transposed(*self._packed, np.array(vector[:, None], order="C"))
         return self.colour(half)[:, 0] + self.loadings @ (vector @ self.loadings)
 
+    def solve(self, rows: np.ndarray) -> np.ndarray:
+        """Return each row times the scores' precision at ``w = 1``."""
+        directions, strengths = self.spectrum
+        white = (self.root @ rows.T).T
+        white -= (white @ directions / (1 + strengths)) @ directions.T
+        return (self.root.T @ white.T).T
+
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw rows of scores."""
         size, factors = self.loadings.shape

@@ -25,7 +25,7 @@ class Draws:
     labels: tuple[pd.Index | None, ...]
 
     @classmethod
-    def parse(cls, source: Any) -> "Draws":
+    def parse(cls, source: Any, fewest: int = FEWEST_DRAWS) -> "Draws":
         """Copy and check an array, a Series, a DataFrame or a DataArray."""
         dims: tuple[str | None, ...] = ()
         labels: tuple[pd.Index | None, ...] = ()
@@ -38,7 +38,7 @@ class Draws:
         if not dims:
             dims = labels = (None,) * (values.ndim - 1)
         draws = cls(values, dims, labels)
-        draws._check()
+        draws._check(fewest)
         return draws
 
     @property
@@ -98,12 +98,12 @@ class Draws:
                 "Give one number, or one for each unit."
             ) from None
 
-    def _check(self) -> None:
+    def _check(self, fewest: int) -> None:
         count = len(self.values)
-        if count < FEWEST_DRAWS:
+        if count < fewest:
             raise ValueError(
                 f"Too few draws: the shape is {self.values.shape}, which is {count} draws. At "
-                f"least {FEWEST_DRAWS} are needed and 100 or more are advisable. Draws go in "
+                f"least {fewest} are needed and 100 or more are advisable. Draws go in "
                 "rows and units in columns. With only a mean and a standard error, use "
                 "StageOneDraws.from_summary."
             )

@@ -1,5 +1,6 @@
 """A stage-one posterior: its draws and the density fitted to them."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +18,9 @@ from pymc_twostage.stage_one.draws import Draws
 from pymc_twostage.stage_one.options import Options
 from pymc_twostage.stage_one.progress import Progress
 from pymc_twostage.stage_one.selection import FEWEST_TO_SELECT, Search
+
+#: A unit with more exposures than this is taken to hold one quantity, such as a time series.
+_MOST_COMPONENTS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +53,10 @@ class Fit:
     def refit(self, rows: np.ndarray) -> "Fit":
         """Return the same recipes fitted to some of the rows, with no new search."""
         fewer = replace(self, draws=replace(self.draws, values=self.draws.values[rows]))
-        return fewer if self.density is None else fewer._with_density(self.density)
+        if self.density is None:
+            return fewer
+        fewer._check_enough_draws()
+        return fewer._with_density(self.density)
 
     def with_recipe(self, marginals: str, dependence: str) -> "Fit":
         """Return a new fit to the same draws, with other ``marginals`` and ``dependence``."""
@@ -66,7 +73,7 @@ class Fit:
         # One thread: the choice must not depend on the machine's core count.
         with threadpool_limits(1):
             progress = Progress("Fitting the stage-one density")
-            search = Search(smooth, own.lower, own.upper, own.locations, progress)
+            search = Search(smooth, own.lower, own.upper, own.locations, self.component, progress)
             if chosen is None:
                 return replace(self, density=search.run(own.marginals, own.dependence))
             return replace(self, density=search.repeat(chosen, own.dependence))
@@ -104,6 +111,12 @@ class Fit:
         """An element of each site."""
         values, first = np.unique(self.site, return_index=True)
         return first[values >= 0]
+
+    @property
+    def component(self) -> np.ndarray:
+        """Which of a unit's few exposures, each with a scale of its own, each site is."""
+        width = math.prod(self.draws.shape[1:])
+        return self.first_element % (width if width <= _MOST_COMPONENTS else 1)
 
     @property
     def site_draws(self) -> np.ndarray:

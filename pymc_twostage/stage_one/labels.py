@@ -167,3 +167,11 @@ def _hint(offered: list[Any], missing: list[Any]) -> str:
             "read_draws(..., labels=ids)."
         )
     return ""
+
+
+def is_row_count(index: pd.Index, wanted: Any) -> bool:
+    """Say whether an index only numbers rows. pandas holds consecutive ids as a range too."""
+    if not isinstance(index, pd.RangeIndex):
+        return False
+    plain = index.name is None and index.start == 0 and index.step == 1
+    return plain or wanted is None or not set(plain_labels(wanted)) <= set(index)

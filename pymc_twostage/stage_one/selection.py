@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_twostage.stage_one.calibration import Calibration, HeldOut, match_spread
-from pymc_twostage.stage_one.contrast import held_out_ratio, widen
+from pymc_twostage.stage_one.contrast import effect_weights, held_out_ratio, widen
 from pymc_twostage.stage_one.density import Density
 from pymc_twostage.stage_one.dependence import VARIANCE_FLOOR, Dependence
 from pymc_twostage.stage_one.marginals import Marginals
@@ -81,6 +81,8 @@ class Search:
         Each site's bounds.
     locations : ndarray or None
         Each site's coordinates.
+    component : ndarray
+        Which of a unit's several exposures each site is.
     report : callable
         Told the name of each recipe as it is tried.
     """
@@ -91,10 +93,12 @@ class Search:
         lower: np.ndarray,
         upper: np.ndarray,
         locations: np.ndarray | None,
+        component: np.ndarray,
         report: Callable[[str], None],
     ) -> None:
         self.draws, self.lower, self.upper, self.report = draws, lower, upper, report
         self.size = draws.shape[1]
+        self._components = [component == k for k in np.unique(component)]
         self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
         self.geography = None if locations is None else Geography(locations)
         # Copies of a row share a fold, or each would vouch for the other, and count once in it.
@@ -246,16 +250,17 @@ class Search:
                 calibration, rows = student, heavier
         return Trial(shape, structure, calibration, rows - self._log_slopes)
 
-    def _contrast_ratio(self, trial: Trial) -> float:
-        """Return how far the finished recipe understates the variance of the effect's contrast."""
+    def _shortfalls(self, trial: Trial) -> list[tuple[np.ndarray, float]]:
+        """Return the components whose effect's contrast needs widening, each with its ratio."""
         if trial.structure == Structure():
-            return 1.0
+            return []
         self._prepare(trial.shape)
-        folds = ((marginals, trial.fit(train), test) for marginals, train, test in self._folds)
-        return held_out_ratio(folds, trial.calibration.nu)
+        folds = [(marginals, trial.fit(train), test) for marginals, train, test in self._folds]
+        ratios = ((own, held_out_ratio(folds, own)) for own in self._components)
+        return [(own, ratio) for own, ratio in ratios if ratio > 1]
 
     def _finish(self, shape: Shape, choice: Trial | str | np.ndarray) -> Density:
-        ratio = self._contrast_ratio(choice) if isinstance(choice, Trial) else 1.0
+        shortfalls = self._shortfalls(choice) if isinstance(choice, Trial) else []
         self.report("fitting to all the draws")
         self._shape, self._folds = None, []
         marginals = fit_marginals(self.draws, self.lower, self.upper, shape)
@@ -263,11 +268,13 @@ class Search:
         if isinstance(choice, Trial):
             blurred = _blurred(marginals.inverse(self.draws), 1)
             dependence = choice.fit(Scores(blurred, marginals.scale, self.geography, {}))
-            if ratio > 1:
-                dependence = widen(marginals, dependence, ratio)
             structure, name = choice.structure, choice.structure.describe()
             if math.isfinite(dependence.nu):
                 name += f", with a shared scale (nu = {dependence.nu:.3g})"
+            for own, ratio in shortfalls:
+                dependence = widen(dependence, effect_weights(marginals, dependence, own), ratio)
+            if shortfalls:
+                name += ", widened for its own error"
         elif isinstance(choice, np.ndarray):
             dependence, name = Dependence.full(choice), "the given correlations"
         elif choice == "sample":

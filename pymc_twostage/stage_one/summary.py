@@ -12,6 +12,7 @@ from pymc_twostage.stage_one.density import Density
 from pymc_twostage.stage_one.dependence import Dependence
 from pymc_twostage.stage_one.draws import FEWEST_DRAWS, Draws
 from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.labels import is_row_count
 from pymc_twostage.stage_one.marginals import Bounds, Marginals
 from pymc_twostage.stage_one.options import Options
 
@@ -19,9 +20,12 @@ _REACH = 5.0
 
 
 def parse_summary(
-    mean: Any, sd: Any, lower: Any, upper: Any, correlation: Any
+    mean: Any, sd: Any, lower: Any, upper: Any, correlation: Any, wanted: Any
 ) -> tuple[Draws, Options]:
-    """Check a summary, and hold it as draws whose first two rows are the mean and the sd."""
+    """Check a summary, and hold it as draws whose first two rows are the mean and the sd.
+
+    ``wanted`` holds the model's labels for the units, if it has any.
+    """
     if isinstance(mean, pd.DataFrame):
         mean = xr.DataArray(mean)
     rows: Any
@@ -29,7 +33,7 @@ def parse_summary(
         rows = mean.expand_dims(draw=FEWEST_DRAWS)
     elif isinstance(mean, pd.Series):
         rows = pd.DataFrame([mean] * FEWEST_DRAWS)
-        if mean.index.equals(pd.RangeIndex(len(mean))) and isinstance(mean.index, pd.RangeIndex):
+        if mean.index.equals(pd.RangeIndex(len(mean))) and is_row_count(mean.index, wanted):
             rows = rows.to_numpy()
     else:
         rows = np.stack([np.asarray(mean)] * FEWEST_DRAWS)

@@ -13,7 +13,7 @@ from pymc.step_methods.compound import Competence
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage.kernels.exact import ExactSampler
-from pymc_twostage.kernels.importance import ResampleSampler
+from pymc_twostage.kernels.importance import ResampleSampler, collapsed
 from pymc_twostage.kernels.likelihood import Values
 from pymc_twostage.kernels.proposals import FIRST_WINDOW
 from pymc_twostage.stage_one.fit import Fit
@@ -21,8 +21,6 @@ from pymc_twostage.steps.base import Point, StageOneStep, Variables, check_count
 from pymc_twostage.variable import StageOneRV
 from pymc_twostage.variable.symbolic import no_density_message
 
-#: Weights whose effective size is below this share of the proposals have collapsed.
-COLLAPSED = 0.02
 _WATCHED = 30
 
 
@@ -163,7 +161,7 @@ class AISStep(StageOneStep):
             return None
         self._sizes.append(size)
         typical = float(np.median(self._sizes[-_WATCHED // 2 :]))
-        if self._iteration < _WATCHED or typical >= max(COLLAPSED * self._n_proposals, 2):
+        if self._iteration < _WATCHED or not collapsed(typical, self._n_proposals):
             return None
         message = (
             f"The resampling weights of {self.variable!r} have collapsed: {typical:.1f} of "

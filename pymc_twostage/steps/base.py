@@ -30,9 +30,7 @@ class StageOneStepState(StepMethodState):
     tune: bool = field(default=True)
 
 
-def _free_variable(
-    model: pm.Model, variable: TensorVariable | str, argument: str
-) -> TensorVariable:
+def free_variable(model: pm.Model, variable: TensorVariable | str, argument: str) -> TensorVariable:
     """Return the free variable meant by itself, its name or its value variable."""
     if isinstance(variable, str):
         variable = model.named_vars.get(variable, variable)
@@ -45,7 +43,8 @@ def _free_variable(
     return found
 
 
-def _listed(variables: Variables) -> list[TensorVariable | str]:
+def as_list(variables: Variables) -> list[TensorVariable | str]:
+    """Return one variable, or several, as a list."""
     return list(variables) if isinstance(variables, list | tuple) else [variables]
 
 
@@ -78,9 +77,9 @@ class StageOneStep(BlockedStep):
         compile_kwargs: Mapping[str, Any] | None,
     ) -> None:
         model = pm.modelcontext(model)
-        if len(listed := _listed(vars)) > 1:
+        if len(listed := as_list(vars)) > 1:
             raise ValueError(f"{type(self).__name__} cannot block variables: drop blocked=True.")
-        rv = _free_variable(model, listed[0], "vars")
+        rv = free_variable(model, listed[0], "vars")
         op = rv.owner.op
         if not isinstance(op, StageOneRV):
             raise TypeError(
@@ -118,8 +117,8 @@ class StageOneStep(BlockedStep):
 
     def _movable(self, model: pm.Model, joint_vars: Variables) -> list[str]:
         names = []
-        for variable in _listed(joint_vars):
-            rv = _free_variable(model, variable, "joint_vars")
+        for variable in as_list(joint_vars):
+            rv = free_variable(model, variable, "joint_vars")
             name = model.rvs_to_values[rv].name
             if name not in self._likelihood.movable:
                 raise ValueError(

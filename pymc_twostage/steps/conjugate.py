@@ -1,18 +1,18 @@
 """Gibbs updates for Normal coefficients and their variances."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
-from pytensor.graph.basic import Variable
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from pymc_twostage.graph.conjugacy import recognise
 from pymc_twostage.graph.regression import Regression, ScaledRows, Slot
+from pymc_twostage.steps.base import Variables, as_list, free_variable
 
 # A Cholesky pivot that is this small a share of its diagonal has few correct digits left.
 _MIN_PIVOT = 1e-10
@@ -29,7 +29,7 @@ class ConjugateStep(BlockedStep):
 
     Parameters
     ----------
-    vars : variable or list of variables
+    vars : variable, name or list of them
         Any of the following, provided that every variable they enter is Normal, MvNormal or
         LogNormal, observed or not.
 
@@ -79,7 +79,7 @@ class ConjugateStep(BlockedStep):
 
     def __init__(
         self,
-        vars: Variable | Sequence[Variable],
+        vars: Variables,
         *,
         model: pm.Model | None = None,
         rng: Any = None,
@@ -88,8 +88,7 @@ class ConjugateStep(BlockedStep):
         blocked: bool = True,
     ) -> None:
         model = pm.modelcontext(model)
-        listed = vars if isinstance(vars, list | tuple) else [vars]
-        rvs = list(dict.fromkeys(_free_variable(model, variable) for variable in listed))
+        rvs = list(dict.fromkeys(free_variable(model, one, "vars") for one in as_list(vars)))
         structure = recognise(model, rvs)
         point = model.initial_point(0) if initial_point is None else initial_point
         self.vars = [model.rvs_to_values[rv] for rv in rvs]
@@ -195,14 +194,3 @@ class ConjugateStep(BlockedStep):
         value = scaled.sign * np.log(new) if scaled.logged else new**scaled.sign
         point[slot.name] = value.astype(slot.dtype).reshape(slot.shape)
         return (new / old)[groups]
-
-
-def _free_variable(model: pm.Model, variable: Any) -> Variable:
-    """Return the free random variable that is given, itself or by its value variable."""
-    rv = model.values_to_rvs.get(variable, variable) if isinstance(variable, Variable) else None
-    if rv not in model.free_RVs:
-        raise ValueError(
-            f"ConjugateStep takes unobserved random variables of the model, and {variable!r} is "
-            f"not one. Choose among {model.free_RVs}."
-        )
-    return rv

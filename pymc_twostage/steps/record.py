@@ -1,9 +1,12 @@
-"""How a saved result tells which method made it: through the names of its sampler stats."""
+"""Which method made a saved result, as its sampler stats tell, and under which density."""
 
 from pymc_twostage import _compat
+from pymc_twostage.stage_one.fit import Fit
 
 #: Longer names first, as one begins with another.
 METHODS = ("ais_resample", "ais", "iis", "cut", "partial", "importance")
+#: The ``marginals`` and ``dependence`` of the density priors in the literature.
+DENSITY_PRIORS = {"ukde": ("kde", "independent"), "mvn": ("normal", "sample")}
 
 
 def stat_name(variable: str, method: str, stat: str) -> str:
@@ -18,3 +21,8 @@ def method_of(results: _compat.Results, variable: str) -> str | None:
         if any(str(name).startswith(stat_name(variable, method, "")) for name in stats):
             return method
     return None
+
+
+def density_used(fit: Fit, method: str | None) -> Fit:
+    """Return the fit that a method samples under, as some replace the model's density."""
+    return fit.with_recipe(*DENSITY_PRIORS[method]) if method in DENSITY_PRIORS else fit

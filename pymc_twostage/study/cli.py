@@ -127,7 +127,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     fits.to_csv(args.output / "fits.csv", index=False)
     for name, group in fits.groupby("setting"):
         draw_setting(group, name, SETTINGS[name], args.output / f"{name}.png")
-    if any(job.method == "importance" for job in jobs):
+    if not args.report_only and any(job.method == "importance" for job in jobs):
         draw_weights(importance_weights(args.seed), args.output / "weights.png")
     print(report)
     print(f"{len(fits)} of {len(jobs)} fits. The tables and figures are in {args.output}.")

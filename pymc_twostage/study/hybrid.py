@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pymc_twostage.compare.methods import DENSITY_PRIORS
 from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.steps.record import density_used
 from pymc_twostage.study.journal import Journal
 from pymc_twostage.study.metrics import interval_scores
 from pymc_twostage.study.regression import Regression
@@ -106,7 +106,7 @@ class HybridStudy:
 
     @cached_property
     def _kernel_densities(self) -> Fit:
-        return self.stage_one.with_recipe(*DENSITY_PRIORS["ukde"])
+        return density_used(self.stage_one, "ukde")
 
     def _digest(self, replicate: int) -> str:
         digest = hashlib.blake2b(self.stage_one.describe().encode(), digest_size=8)

@@ -21,7 +21,7 @@ class Journal:
     """A file with one line of JSON for each finished job.
 
     A job is a flat dataclass that holds everything its result depends on, so a run with another
-    seed or chain length never picks up these results.
+    seed or chain length never picks up these results. A run with other code does.
     """
 
     def __init__(self, path: str | Path) -> None:
@@ -44,7 +44,6 @@ class Journal:
         jobs: Sequence[Any],
         *,
         executor: Executor | None = None,
-        progressbar: bool = True,
     ) -> dict[Any, Failure]:
         """Run the jobs that have no result yet, and return those that failed."""
         missing = [job for job in jobs if job not in self]
@@ -52,7 +51,7 @@ class Journal:
             _log.info("%s has %d of the %d fits", self.path, len(jobs) - len(missing), len(jobs))
         self.path.parent.mkdir(parents=True, exist_ok=True)
         failures = {}
-        outcomes = run_jobs(function, missing, executor=executor, progressbar=progressbar)
+        outcomes = run_jobs(function, missing, executor=executor)
         with closing(outcomes):
             for job, result in outcomes:
                 if isinstance(result, Failure):

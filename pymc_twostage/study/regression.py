@@ -14,9 +14,9 @@ from pymc_twostage.kernels.exact import ExactSampler
 from pymc_twostage.kernels.importance import IndependentSampler, ResampleSampler
 from pymc_twostage.kernels.likelihood import Values
 from pymc_twostage.kernels.proposals import FIRST_WINDOW
+from pymc_twostage.kernels.rows import RandomRow, WeightedRow
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.steps.conjugate import ConjugateStep
-from pymc_twostage.steps.rows import RandomRow, WeightedRow
 from pymc_twostage.study.exact import COEFFICIENT_SD, VARIANCE_SCALE, VARIANCE_SHAPE
 
 #: Takes the other variables and whether it is tuning; gives the exposures, the other variables

@@ -9,11 +9,11 @@ from typing import Any
 import arviz as az
 import numpy as np
 
-from pymc_twostage.compare.methods import DENSITY_PRIORS
+from pymc_twostage.kernels.rows import WeightedRow
 from pymc_twostage.stage_one.draws import Draws
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.options import Options
-from pymc_twostage.steps.rows import WeightedRow
+from pymc_twostage.steps.record import DENSITY_PRIORS
 from pymc_twostage.study.exact import exact_posterior
 from pymc_twostage.study.metrics import (
     interval_scores,

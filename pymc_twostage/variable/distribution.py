@@ -253,7 +253,8 @@ class StageOneDraws:
         ...     zeta = ts.StageOneDraws.from_summary("zeta", [8.1, 9.4], [1.2, 0.9], lower=0)
         """
         model, dims = _context(name, dims)
-        summary, options = parse_summary(mean, sd, lower, upper, correlation)
+        wanted = model.coords.get(dims[0]) if dims else None
+        summary, options = parse_summary(mean, sd, lower, upper, correlation, wanted)
         summary, options, _ = select_units(summary, options, *place(summary, dims, model))
         return register(model, name, fit_summary(summary, options), dims, auto_step=True)
 

@@ -76,3 +76,10 @@ def test_the_analysis_of_the_stand_ins_finds_their_effect(tmp_path):
     assert slopes.index.tolist() == ["ais", "iis", "plug_in", "ukde", "partial"]
     assert abs(slopes["mean"]["ais"] - 0.02) < 3 * slopes["sd"]["ais"]
     assert {path.stem for path in tmp_path.glob("*.png")} == {"maps", "estimates", "hybrid"}
+
+
+def test_draws_for_more_counties_than_the_table_keep_their_locations(stand_ins):
+    counties, grid = stand_ins
+    model = mortality.build_model(counties.iloc[:0:-1], mortality.to_counties(grid, counties))
+    expected = mortality.kilometres(counties["lon"], counties["lat"])[:0:-1]
+    np.testing.assert_allclose(model["pm25"].owner.op.stage_one.options.locations, expected)

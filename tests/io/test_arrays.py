@@ -114,3 +114,10 @@ def test_other_sources(tmp_path):
         read_draws(tmp_path)
     with pytest.raises(TypeError, match="Series"):
         read_draws(pd.Series([1.5]))
+
+
+def test_chains_may_have_their_unit_dims_in_any_order():
+    first, second = (xr.DataArray(CHAINS[:, :2].T + k, dims=("draw", "a", "b")) for k in (0, 1))
+    first, second = first.pad(b=(0, 1), mode="edge"), second.pad(b=(0, 1), mode="edge")
+    found = read_draws([first, second.transpose("draw", "b", "a")])
+    np.testing.assert_array_equal(found, np.concatenate([first, second]))

@@ -1,5 +1,6 @@
 """Every table below spells the same 3 draws of counties 05001 and 05003."""
 
+import bz2
 import gzip
 import logging
 import zipfile
@@ -272,3 +273,10 @@ def test_labels_cannot_move_real_ids(read):
         read(BY_DRAW, labels=[5003, 5001])
     with pytest.raises(ValueError, match="3 ids for the 2 units"):
         read(BY_DRAW, labels=["a", "b", "c"])
+
+
+@pytest.mark.parametrize("level", [1, 9])
+def test_bzip2_at_any_level(tmp_path, level):
+    path = tmp_path / "draws.csv.bz2"
+    path.write_bytes(bz2.compress(b"a,b\n1.5,2.5\n3.5,4.5\n5.5,6.5\n7.5,8.5\n", level))
+    assert read_draws(path).values[:, 1].tolist() == [2.5, 4.5, 6.5, 8.5]

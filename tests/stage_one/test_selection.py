@@ -137,6 +137,7 @@ def test_multiplying_by_the_covariance_inverts_the_precision(rng):
     covariance = root @ root.T + dependence.loadings @ dependence.loadings.T
     vector = rng.normal(size=60)
     np.testing.assert_allclose(dependence.multiply(vector), covariance @ vector)
+    np.testing.assert_allclose(dependence.solve(covariance), np.eye(60), atol=1e-9)
     np.testing.assert_allclose(dependence.covariance(np.arange(60)), covariance, atol=1e-12)
 
 
@@ -168,9 +169,35 @@ def test_unseen_real_draws_vary_along_the_effects_contrast_as_fitted(washington,
     unseen = marginals.inverse(rows[100:, fit.first_element])
     scales = (dependence.nu + dependence.distance(unseen)) / (dependence.nu + unseen.shape[1])
     plain = replace(dependence, loadings=dependence.loadings[:, :-1])
-    weights = effect_weights(marginals, plain)
+    weights = effect_weights(marginals, plain, np.ones(unseen.shape[1], bool))
     shortfall = np.mean((unseen @ weights) ** 2 / scales)
     # The widening comes from 100 rows and the check from 400.
     error = np.sqrt(2 / 100 + 2 / 400)
     assert np.log(shortfall) > 2 * np.sqrt(2 / 400)
     assert abs(np.log(shortfall / (weights @ dependence.multiply(weights)))) < 2 * error
+
+
+def test_the_widening_ignores_each_exposures_origin_and_units(rng):
+    pair = np.stack([kriged_field(rng, n=150).draws for _ in range(2)], axis=-1)
+    plain, moved = (
+        density(draws, marginals="normal", dependence="factor")
+        for draws in (pair, pair * [1, 1000] + [0, 40_000])
+    )
+    assert plain.dependence.loadings.shape[1] > plain.structure.factors
+    sites = np.arange(300)
+    np.testing.assert_allclose(
+        moved.dependence.covariance(sites), plain.dependence.covariance(sites), atol=0.01
+    )
+
+
+def test_one_wild_row_does_not_widen_every_site(rng):
+    draws = 10 + kriged_field(rng, n=60).draws
+    draws[0] = 0
+    fitted = density(draws, marginals="normal", dependence="vecchia")
+    assert fitted.dependence.variances(1000).mean() == pytest.approx(1.01, abs=0.03)
+
+
+def test_too_few_rows_for_the_sample_covariance_are_refused_in_a_refit(rng):
+    fit = StageOne(rng.normal(size=(100, 70)), marginals="normal", dependence="sample")._fit
+    with pytest.raises(ValueError, match="S = 50 and n = 70"):
+        fit.refit(np.arange(50))

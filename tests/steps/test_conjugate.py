@@ -78,14 +78,14 @@ def test_a_pickled_step_draws_the_same_and_follows_its_own_data(line):
 
 
 def test_is_never_assigned_automatically(line):
-    assert ts.ConjugateStep not in pm.STEP_METHODS
+    assert ts.ConjugateStep not in pm.step_methods.STEP_METHODS
     assert ts.ConjugateStep.competence(line[0]["slope"], True) == 0
 
 
 def test_names_a_variable_that_is_not_free(line):
     model, _ = line
-    for wrong in (model["y"], model["slope"] * 2, "slope"):
-        with pytest.raises(ValueError, match="unobserved random variables"):
+    for wrong in (model["y"], model["slope"] * 2, "slop"):
+        with pytest.raises(ValueError, match="not a free variable"):
             ts.ConjugateStep([wrong], model=model)
 
 

@@ -197,3 +197,11 @@ def test_a_bounded_summary_is_a_truncated_normal():
 def test_a_bad_summary_is_named(mean, sd, message):
     with pytest.raises(ValueError, match=message):
         summary(mean, sd)
+
+
+def test_a_summarys_ids_from_zero_are_labels_if_they_are_named():
+    mean = pd.Series([10.0, 20.0, 30.0], pd.RangeIndex(3, name="id"))
+    for labels, expected in [([2, 0, 1], [30, 10, 20]), (list("abc"), [10, 20, 30])]:
+        with pm.Model(coords={"unit": labels}):
+            zeta = ts.StageOneDraws.from_summary("zeta", mean, mean / 1e6, dims="unit")
+        np.testing.assert_allclose(pm.draw(zeta), expected, rtol=1e-4)
