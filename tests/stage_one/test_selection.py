@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 from pymc_twostage import StageOne
 from pymc_twostage.stage_one import neighbours
-from pymc_twostage.stage_one.contrast import effect_weights
+from pymc_twostage.stage_one.contrast import effect_weights, held_out_ratio, widen
 from pymc_twostage.study.designs import kriged_field, paper_example
 
 
@@ -190,11 +190,18 @@ def test_the_widening_ignores_each_exposures_origin_and_units(rng):
     )
 
 
-def test_one_wild_row_does_not_widen_every_site(rng):
-    draws = 10 + kriged_field(rng, n=60).draws
-    draws[0] = 0
-    fitted = density(draws, marginals="normal", dependence="vecchia")
-    assert fitted.dependence.variances(1000).mean() == pytest.approx(1.01, abs=0.03)
+@pytest.mark.parametrize(("nu", "expected"), [(np.inf, 2.0), (5.0, 4.0)])
+def test_the_widening_is_measured_and_one_wild_row_does_not_set_it(rng, nu, expected):
+    fitted, own = density(kriged_field(rng, n=200).draws), np.ones(200, bool)
+    marginals, dependence = fitted.marginals, replace(fitted.dependence, nu=nu)
+    weights = effect_weights(marginals, dependence, own)
+    wider = widen(dependence, weights, 4.0)
+    assert weights @ wider.multiply(weights) == pytest.approx(4.0)
+    ratio = held_out_ratio([(marginals, dependence, wider.sample(2000, rng))], own)
+    assert ratio == pytest.approx(expected, rel=4 * np.sqrt(2 / 2000))
+    unseen = dependence.sample(200, rng)
+    unseen[0] += 100 * dependence.multiply(weights)
+    assert held_out_ratio([(marginals, dependence, unseen)], own) == 1
 
 
 def test_too_few_rows_for_the_sample_covariance_are_refused_in_a_refit(rng):
