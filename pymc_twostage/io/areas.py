@@ -50,8 +50,9 @@ def aggregate(
     Examples
     --------
     >>> import numpy as np
+    >>> import pymc_twostage as ts
     >>> cells = np.array([[1.0, 3.0, 5.0], [2.0, 6.0, 7.0]])
-    >>> aggregate(cells, ["a", "a", "b"], weights=[3, 1, 1]).values
+    >>> ts.aggregate(cells, ["a", "a", "b"], weights=[3, 1, 1]).values
     array([[1.5, 5. ],
            [3. , 7. ]])
     """

@@ -74,10 +74,11 @@ def read_draws(
     Examples
     --------
     >>> import pandas as pd
+    >>> import pymc_twostage as ts
     >>> table = pd.DataFrame(
     ...     {"fips": ["05001", "05003"], "draw_0": [9.1, 8.2], "draw_1": [9.4, 8.0]}
     ... )
-    >>> read_draws(table).sel(fips="05003").values
+    >>> ts.read_draws(table).sel(fips="05003").values
     array([8.2, 8. ])
     """
     if decimal not in (None, ".", ","):
