@@ -77,7 +77,7 @@ def test_a_collapsed_move_that_drops_the_prior_is_caught(monkeypatch):
 
 def test_blocks_of_rows_do_not_change_the_weights(monkeypatch):
     whole = importance.DrawWeights(*problem())(VALUES)
-    monkeypatch.setattr(importance, "_BLOCK", 8)
+    monkeypatch.setattr(importance, "TERMS_PER_CALL", 8)
     pieces = importance.DrawWeights(*problem())(VALUES)
     np.testing.assert_allclose(pieces[0], whole[0])
     assert pieces[1] == pytest.approx(whole[1])
