@@ -26,8 +26,8 @@ from scipy.spatial.distance import cdist
 import pymc_twostage as ts
 from pymc_twostage.stage_one.labels import match_labels
 from pymc_twostage.study.cli import add_executor_options, open_executor, positive
-from pymc_twostage.study.figures import draw_hybrid
-from pymc_twostage.study.hybrid import HybridStudy
+from pymc_twostage.study.figures import draw_hybrid, draw_hybrid_mean
+from pymc_twostage.study.hybrid import LONG, HybridStudy
 from pymc_twostage.study.report import hybrid_report
 
 COVARIATES = ["median_household_income", "metro", "share_black", "share_no_high_school"]
@@ -182,6 +182,18 @@ def hybrid_study(model, counties, fit, datasets, rng):
     return HybridStudy(y, covariates, stage_one, slopes[picks], exposures[picks])
 
 
+def run_hybrid(study, output, executor):
+    """Fit every planted outcome, and then their mean, as the supplement does."""
+    journal = output / "hybrid.jsonl"
+    fits = study.run(journal, executor=executor)
+    (output / "hybrid.md").write_text(hybrid_report(fits), encoding="utf-8")
+    draw_hybrid(fits, output / "hybrid.png")
+    print(hybrid_report(fits))
+    fits = study.averaged().run(journal, lengths=LONG, executor=executor)
+    fits.drop(columns=["replicate", "source"]).to_csv(output / "hybrid_mean.csv", index=False)
+    draw_hybrid_mean(fits, output / "hybrid_mean.png")
+
+
 def parse(argv):
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -230,10 +242,7 @@ def main(argv=None):
             print(ts.diagnose(fits["ais"], model, var_names=["slope", "variance"]))
         if args.datasets > 0 and "ais" in fits and not args.spatial:
             study = hybrid_study(model, counties, fits["ais"], args.datasets, rng)
-            hybrid = study.run(args.output / "hybrid.jsonl", executor=executor)
-            (args.output / "hybrid.md").write_text(hybrid_report(hybrid), encoding="utf-8")
-            draw_hybrid(hybrid, args.output / "hybrid.png")
-            print(hybrid_report(hybrid))
+            run_hybrid(study, args.output, executor)
     print(f"The tables and figures are in {args.output}.")
 
 

@@ -51,6 +51,20 @@ def draw_hybrid(fits: pd.DataFrame, path: Path) -> None:
     figure.savefig(path, dpi=80)
 
 
+def draw_hybrid_mean(fits: pd.DataFrame, path: Path) -> None:
+    """Draw each method's mean and 95% interval for one outcome, with a row for each effect."""
+    effects = fits.groupby("effect")
+    figure, axes = _grid(len(effects), 2, fits)
+    for row, (effect, group) in zip(axes, effects, strict=True):
+        labels = [METHODS[method].label for method in group["method"]]
+        for panel, name in zip(row, ("slope", "variance"), strict=True):
+            panel.hlines(labels, group[f"{name}_low"], group[f"{name}_high"])
+            panel.plot(group[f"{name}_mean"], labels, "o")
+            panel.set(title=f"{name}, effect {effect:g}", ylim=(len(labels) - 0.5, -0.5))
+        _mark(row[0], {"truth": effect})
+    figure.savefig(path, dpi=80)
+
+
 def draw_weights(weights: np.ndarray, path: Path) -> None:
     """Draw the normalised weights of one step of whole-row importance sampling."""
     figure = Figure(figsize=(7, 3), layout="constrained")

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -25,6 +25,8 @@ LENGTHS = {
     "ukde": (300, 100),
     "partial": (500, 20),
 }
+#: For the mean outcome, where no average over data sets hides a short chain's noise.
+LONG = {method: (4 * draws, 2 * tune) for method, (draws, tune) in LENGTHS.items()}
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,12 @@ class HybridStudy:
         """Return the outcome with the effect replaced, and the residuals kept."""
         return self.y + (effect - self.slopes[replicate]) * self.exposures[replicate]
 
+    def averaged(self) -> "HybridStudy":
+        """Return the supplement's study: one outcome for each effect, the mean of these."""
+        y = self.y - self.slopes @ self.exposures / len(self.slopes)
+        exposures = self.exposures.mean(axis=0, keepdims=True)
+        return replace(self, y=y, slopes=np.zeros(1), exposures=exposures)
+
     def __call__(self, job: HybridJob) -> dict[str, float]:
         """Return one fit's metrics."""
         step, stage_one = job.method, self.stage_one
@@ -96,9 +104,13 @@ class HybridStudy:
             draws=job.draws,
             tune=job.tune,
         )
-        scores = interval_scores(chains["slope"], job.effect)
-        variance = {"variance_mean": float(chains["variance"].mean())}
-        return {f"slope_{metric}": value for metric, value in scores.items()} | variance
+        own = interval_scores(chains["slope"], job.effect)
+        scores = {f"slope_{metric}": value for metric, value in own.items()}
+        scores["variance_mean"] = float(chains["variance"].mean())
+        for name in ("slope", "variance"):
+            ends = np.quantile(chains[name], [0.025, 0.975]).tolist()
+            scores[f"{name}_low"], scores[f"{name}_high"] = ends
+        return scores
 
     @cached_property
     def _regression(self) -> Regression:

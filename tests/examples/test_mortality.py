@@ -75,7 +75,8 @@ def test_the_analysis_of_the_stand_ins_finds_their_effect(tmp_path):
     slopes = pd.read_csv(tmp_path / "estimates.csv", index_col=["variable", "method"]).loc["slope"]
     assert slopes.index.tolist() == ["ais", "iis", "plug_in", "ukde", "partial"]
     assert abs(slopes["mean"]["ais"] - 0.02) < 3 * slopes["sd"]["ais"]
-    assert {path.stem for path in tmp_path.glob("*.png")} == {"maps", "estimates", "hybrid"}
+    figures = {path.stem for path in tmp_path.glob("*.png")}
+    assert figures == {"maps", "estimates", "hybrid", "hybrid_mean"}
 
 
 def test_draws_for_more_counties_than_the_table_keep_their_locations(stand_ins):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pymc_twostage.study.designs import paper_example
-from pymc_twostage.study.figures import draw_hybrid
+from pymc_twostage.study.figures import draw_hybrid, draw_hybrid_mean
 from pymc_twostage.study.hybrid import LENGTHS, HybridStudy
 from pymc_twostage.study.report import hybrid_report
 from pymc_twostage.study.simulation import fit_density
@@ -24,9 +24,21 @@ def test_the_hybrid_study_recovers_a_planted_effect_and_resumes_only_its_own_fit
     assert (abs(fits["slope_mean"] - 3) < fits["slope_width"]).all()
     assert fits["slope_width"].max() < 0.5
     assert f"{fits['slope_mean'][0] - 3:+.4f}" in hybrid_report(fits)
-    draw_hybrid(fits, tmp_path / "hybrid.png")
-    assert (tmp_path / "hybrid.png").stat().st_size > 0
+    np.testing.assert_allclose(fits["slope_high"] - fits["slope_low"], fits["slope_width"])
+    assert fits["variance_mean"].between(fits["variance_low"], fits["variance_high"]).all()
+    for draw in (draw_hybrid, draw_hybrid_mean):
+        draw(fits, path := tmp_path / f"{draw.__name__}.png")
+        assert path.stat().st_size > 0
 
     assert study.run(journal, **short).equals(fits)
     study.y = study.y + data.zeta
     assert study.run(journal, **short)["slope_mean"].to_numpy() == pytest.approx(4, abs=0.3)
+
+
+@pytest.mark.parametrize("effect", [0.0, 0.2])
+def test_the_averaged_study_has_the_mean_of_the_outcomes(effect):
+    rng = np.random.default_rng(0)
+    y, slopes, exposures = rng.normal(size=5), rng.normal(size=3), rng.normal(size=(3, 5))
+    study = HybridStudy(y, np.empty((5, 0)), None, slopes, exposures)
+    outcomes = [study.outcome(replicate, effect) for replicate in range(3)]
+    np.testing.assert_allclose(study.averaged().outcome(0, effect), np.mean(outcomes, axis=0))
