@@ -16,7 +16,7 @@ class Method:
 
 METHODS = {
     "oracle": Method("Oracle Gibbs", 10_000, 200, 10_000),
-    "ais": Method("AIS (default)", 6000, 300, 2000),
+    "ais": Method("AIS (default)", 6000, 300, 6000),
     "ais_resample_sample": Method("Algorithm 5, sample covariance", 1000, 100),
     "ais_resample": Method("Algorithm 5, fitted covariance", 1000, 100),
     "ais_resample_true": Method("Algorithm 5, true covariance", 1000, 100),
