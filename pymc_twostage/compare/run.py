@@ -64,7 +64,7 @@ def compare_methods(
         The exposures for ``"plug_in"``, or a dict of them by variable name. Labelled values are
         matched by label, and others follow the model's order.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Runs each method as one job. The results do not depend on it.
+        Runs each method as one job. Rounding aside, the results do not depend on it.
     random_seed : int or Generator, optional
         Seeds every fit.
     sample_kwargs : dict, optional
