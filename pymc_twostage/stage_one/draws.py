@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_twostage.stage_one.labels import match_labels
+from pymc_twostage.stage_one.weights import effective_count, even_rows, moments, split_weights
 
 FEWEST_DRAWS = 4
 #: Draws times units. Fitting needs about ten float64 copies of the draws.
@@ -23,14 +24,18 @@ class Draws:
     values: np.ndarray
     dims: tuple[str | None, ...]
     labels: tuple[pd.Index | None, ...]
+    #: A positive weight for each draw, summing to one. None when the draws count equally.
+    weights: np.ndarray | None = None
 
     @classmethod
-    def parse(cls, source: Any, fewest: int = FEWEST_DRAWS) -> "Draws":
-        """Copy and check an array, a Series, a DataFrame or a DataArray."""
+    def parse(cls, source: Any, fewest: int = FEWEST_DRAWS, weights: Any = None) -> "Draws":
+        """Copy and check an array, a Series, a DataFrame or a DataArray, and any weights."""
+        pooled = _draw_dims(source) if isinstance(source, xr.DataArray) else []
+        source, weights = split_weights(source, weights, pooled)
         dims: tuple[str | None, ...] = ()
         labels: tuple[pd.Index | None, ...] = ()
         if isinstance(source, xr.DataArray):
-            source, dims, labels = _pool(source)
+            source, dims, labels = _pool(source, pooled)
         elif isinstance(source, pd.DataFrame):
             name = source.columns.name
             dims, labels = (None if name is None else str(name),), (source.columns,)
@@ -38,8 +43,68 @@ class Draws:
         if not dims:
             dims = labels = (None,) * (values.ndim - 1)
         draws = cls(values, dims, labels)
+        if weights is not None:
+            draws = draws._weighted(weights, fewest)
         draws._check(fewest)
         return draws
+
+    def _weighted(self, weights: np.ndarray, fewest: int) -> "Draws":
+        count = len(self.values)
+        if len(weights) != count:
+            raise ValueError(
+                f"There are {len(weights)} weights for {count} draws. Give one weight for each "
+                "draw, not for each unit."
+            )
+        if (effective := effective_count(weights, count)) < fewest - 1e-9:
+            raise ValueError(
+                f"Too few effective draws: the weights leave {effective:.1f} of {count}. At least "
+                f"{fewest} are needed and 100 or more are advisable. Get more draws, or draws "
+                "that are closer to stage one's posterior."
+            )
+        # A draw that could never be picked says nothing of the support either.
+        return replace(self, weights=weights).take(np.flatnonzero(weights > 1e-12 / count))
+
+    def take(self, rows: np.ndarray) -> "Draws":
+        """Return some of the draws, each with its weight."""
+        values, weights = self.values[rows], None if self.weights is None else self.weights[rows]
+        values.flags.writeable = False
+        if weights is None or np.ptp(weights) <= 1e-12 * weights.max():
+            return replace(self, values=values, weights=None)
+        return replace(self, values=values, weights=weights / weights.sum())
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """Each draw's probability, whether or not there are weights."""
+        count = len(self.values)
+        return np.full(count, 1 / count) if self.weights is None else self.weights
+
+    @property
+    def effective(self) -> float:
+        """How many equally weighted draws these are worth."""
+        return effective_count(self.weights, len(self.values))
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each flat element's mean and standard deviation."""
+        mean, variance = moments(self.flat, self.weights)
+        return mean, np.sqrt(variance)
+
+    def pick(self, rng: np.random.Generator, size: Any = None) -> Any:
+        """Return independent random row numbers."""
+        if self.weights is None:
+            return rng.integers(len(self.values), size=size)
+        return rng.choice(len(self.values), size, p=self.weights)
+
+    def deal(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Return row numbers in a random order, each as often as its weight asks, to within one."""
+        if self.weights is None:
+            return rng.permutation(np.resize(rng.permutation(len(self.values)), count))
+        return rng.permutation(even_rows(self.weights, count, rng.random()))
+
+    def resampled(self) -> "Draws":
+        """Return as many equally weighted draws, in order, with heavy ones repeated."""
+        if self.weights is None:
+            return self
+        return replace(self, weights=None).take(even_rows(self.weights, len(self.values)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -135,7 +200,7 @@ def _is_count(index: pd.RangeIndex, want: pd.Index | None) -> bool:
     return counts and (want is None or not want.isin(index).all())
 
 
-def _pool(array: xr.DataArray) -> tuple[np.ndarray, tuple[str, ...], tuple[pd.Index | None, ...]]:
+def _draw_dims(array: xr.DataArray) -> list[str]:
     counter = "draw" if "draw" in array.dims else "sample"
     pooled = [dim for dim in ("chain", counter) if dim in array.dims]
     if not pooled:
@@ -143,6 +208,12 @@ def _pool(array: xr.DataArray) -> tuple[np.ndarray, tuple[str, ...], tuple[pd.In
             f"The draws have dims {array.dims}, and none is called 'draw', 'sample' or 'chain'. "
             "Rename the one that counts the draws: draws.rename({'...': 'draw'})."
         )
+    return pooled
+
+
+def _pool(
+    array: xr.DataArray, pooled: list[str]
+) -> tuple[np.ndarray, tuple[str, ...], tuple[pd.Index | None, ...]]:
     units = [dim for dim in array.dims if dim not in pooled]
     values = array.transpose(*pooled, *units).to_numpy()
     count = math.prod(values.shape[: len(pooled)])

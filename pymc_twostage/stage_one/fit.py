@@ -52,7 +52,7 @@ class Fit:
 
     def refit(self, rows: np.ndarray) -> "Fit":
         """Return the same recipes fitted to some of the rows, with no new search."""
-        fewer = replace(self, draws=replace(self.draws, values=self.draws.values[rows]))
+        fewer = replace(self, draws=self.draws.take(rows))
         if self.density is None:
             return fewer
         fewer._check_enough_draws()
@@ -82,6 +82,16 @@ class Fit:
     def from_summary(self) -> bool:
         """Whether the draws are stand-ins, made from a published mean and sd."""
         return self.density is not None and self.density.shape is None
+
+    @property
+    def smooth(self) -> bool:
+        """Whether each exposure is a strictly increasing, differentiable map of its own score."""
+        return self.density is not None
+
+    def plug_in(self, draws: Draws | None = None) -> np.ndarray:
+        """Return the one value that stands for these draws, or for new ones of the same kind."""
+        draws = self.draws if draws is None else draws
+        return (draws.probabilities @ draws.flat).reshape(draws.shape)
 
     def _check_enough_draws(self) -> None:
         count, size = len(np.unique(sites.first_copies(self.draws.flat))), len(self.first_element)
@@ -145,6 +155,10 @@ class Fit:
         elements[..., self.site >= 0] = values[..., self.site[self.site >= 0]]
         return elements
 
+    def contract(self, elements: np.ndarray) -> np.ndarray:
+        """Return site values that :meth:`expand` turns into these flat elements."""
+        return elements[..., self.first_element]
+
     def describe(self) -> str:
         """Say in one line what was fitted."""
         shape = " x ".join(map(str, self.draws.shape)) or "1"
@@ -177,5 +191,7 @@ def select_units(
         labels.append(None if (have := draws.labels[old]) is None else have[chosen])
     values = draws.flat.take(elements, axis=1)
     values.flags.writeable = False
-    chosen_draws = Draws(values, tuple(draws.dims[old] for old in axes), tuple(labels))
+    chosen_draws = Draws(
+        values, tuple(draws.dims[old] for old in axes), tuple(labels), draws.weights
+    )
     return chosen_draws, options.take(elements.ravel()), elements.ravel()

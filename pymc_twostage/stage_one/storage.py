@@ -20,6 +20,7 @@ from pymc_twostage.stage_one.marginals import Bounds, Marginals
 from pymc_twostage.stage_one.options import Options
 from pymc_twostage.stage_one.shapes import Shape
 from pymc_twostage.stage_one.structures import Structure
+from pymc_twostage.stage_one.weights import WEIGHT
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "pymc_twostage_format"
@@ -51,7 +52,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     remedy = "StageOne.load opens only what StageOne.save wrote; for draws, use read_draws."
     try:
         data = xr.load_dataset(path, engine="h5netcdf")
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RuntimeError, KeyError) as error:
         raise ValueError(f"{path} is damaged or is not a netCDF-4 file. {remedy}") from error
     if _VERSION_KEY not in data.attrs:
         raise ValueError(f"{path} holds no fitted stage one. {remedy}")
@@ -60,7 +61,32 @@ def load(path: str | os.PathLike[str]) -> Fit:
             f"{path} has format version {found}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade pymc-twostage."
         )
-    return _from_dataset(data)
+    try:
+        return _from_dataset(data)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{path} is damaged: part of the fitted stage one is missing or does not match the "
+            "rest. Restore the file from a copy, or fit and save the stage one again."
+        ) from error
+
+
+def saved_draws(data: xr.Dataset) -> xr.DataArray | None:
+    """Return the labelled draws of an opened file, or None if it is no saved stage one."""
+    if _VERSION_KEY not in data.attrs or "draws" not in data:
+        return None
+    draws = _read_draws(data)
+    dims = [
+        name or f"unit_{axis}" if axis else name or "unit" for axis, name in enumerate(draws.dims)
+    ]
+    array = xr.DataArray(np.array(draws.values), dims=["draw", *dims])
+    for dim, labels in zip(dims, draws.labels, strict=True):
+        if isinstance(labels, pd.MultiIndex):
+            array = array.assign_coords(xr.Coordinates.from_pandas_multiindex(labels, dim))
+        elif labels is not None:
+            array = array.assign_coords({dim: labels})
+    return (
+        array if draws.weights is None else array.assign_coords({WEIGHT: ("draw", draws.weights)})
+    )
 
 
 def _to_dataset(fit: Fit) -> xr.Dataset:
@@ -116,8 +142,9 @@ def _storable(labels: pd.Index) -> np.ndarray:
     return np.array([v.decode() if isinstance(v, bytes) else str(v) for v in values], dtype=object)
 
 
-def _from_dataset(data: xr.Dataset) -> Fit:
-    arrays = {str(name): variable.to_numpy() for name, variable in data.variables.items()}
+def _read_draws(data: xr.Dataset) -> Draws:
+    own = (str(name) for name in data.variables)
+    arrays = {n: data[n].to_numpy() for n in own if n in ("draws", WEIGHT) or "_labels_" in n}
     axes = data["draws"].dims[1:]
     labels = []
     for axis in axes:
@@ -126,7 +153,12 @@ def _from_dataset(data: xr.Dataset) -> Fit:
         labels.append(pd.Index(levels[0]) if len(levels) == 1 else index)
     arrays["draws"].flags.writeable = False
     names = tuple(data.attrs.get(f"{axis}_name") for axis in axes)
-    draws = Draws(arrays["draws"], names, tuple(labels))
+    return Draws(arrays["draws"], names, tuple(labels), arrays.get(WEIGHT))
+
+
+def _from_dataset(data: xr.Dataset) -> Fit:
+    arrays = {str(name): variable.to_numpy() for name, variable in data.variables.items()}
+    draws = _read_draws(data)
     options = Options(
         data.attrs["marginals"],
         arrays["correlation"] if "correlation" in arrays else data.attrs["dependence"],

@@ -1,0 +1,142 @@
+"""The PyMC operator behind ``StageOneDraws``, and how it joins a model."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import _change_dist_size
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transform_value import TransformedValue
+from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_twostage import _compat
+from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.variable.forward import warn_if_redrawn
+from pymc_twostage.variable.symbolic import empirical_log_mass
+from pymc_twostage.variable.value import ScoreTransform
+
+_log = logging.getLogger("pymc.twostage")
+
+Dims = str | Sequence[str | None] | None
+
+
+class StageOneRV(SymbolicRandomVariable):
+    """Picks a whole row of the draws; its log density is the one fitted to them."""
+
+    name = "stage_one"
+    _print_name = ("StageOneDraws", "\\operatorname{StageOneDraws}")
+
+    stage_one: Fit
+    auto_step: bool
+    #: None for discrete draws.
+    scores: ScoreTransform | None
+
+    @property
+    def value_transform(self) -> ScoreTransform | None:
+        """The transform to the value variable, or None if the exposures are their own."""
+        return None if self.scores is None or self.scores.needless else self.scores
+
+    # Two operators with equal inner graphs still differ in their densities.
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def update(self, node: Apply) -> dict[Variable, Variable]:
+        """Return the generator's update, which PyMC asks for only when it is going to draw."""
+        warn_if_redrawn(node.default_output().name)
+        return super().update(node)
+
+    @classmethod
+    def build(cls, fit: Fit, auto_step: bool, size: Any = None) -> TensorVariable:
+        """Return a new random variable."""
+        draws = pt.constant(fit.draws.values)
+        rng = pytensor.shared(np.random.default_rng())
+        size = pt.random.utils.normalize_size_param(size)
+        inner_rng, inner_draws = rng.type(), draws.type()
+        inner_size = size.type()
+        next_rng, row = _compat.random_rows(inner_rng, len(fit.draws.values), size, inner_size)
+        core = ",".join(f"n{axis}" for axis in range(len(fit.draws.shape)))
+        stacked = f"s,{core}" if core else "s"
+        op = cls(
+            inputs=[inner_rng, inner_size, inner_draws],
+            outputs=[next_rng, inner_draws[row]],
+            extended_signature=f"[rng],[size],({stacked})->[rng],({core})",
+        )
+        op.stage_one, op.auto_step = fit, auto_step
+        op.scores = ScoreTransform(fit) if fit.density else None
+        return op(rng, size, draws)
+
+
+@_logprob.register(StageOneRV)
+def _stage_one_logp(
+    op: StageOneRV, values: Sequence[TensorVariable], *inputs: TensorVariable, **kwargs: Any
+) -> TensorVariable:
+    (value,), fit, transform = values, op.stage_one, op.scores
+    if transform is None:
+        batch = tuple(value.shape)[: value.ndim - len(fit.draws.shape)]
+        return empirical_log_mass(fit, value.reshape((*batch, len(fit.site))))
+    if value.owner and isinstance(value.owner.op, TransformedValue) and not transform.needless:
+        # The scores are at hand, so skip the round trip through the exposures.
+        scores = value.owner.inputs[1]
+        return transform.dependence.log_density(scores) - transform.log_jac_det(scores)
+    scores = transform.forward(value)
+    logp = transform.dependence.log_density(scores) - transform.log_jac_det(scores)
+    if transform.needless:
+        return logp
+    elements = transform.flatten(value)
+    own = elements[..., fit.first_element[np.maximum(fit.site, 0)]]
+    possible = pt.eq(elements, pt.switch(fit.site < 0, fit.draws.flat[0], own))
+    possible &= (elements >= fit.options.lower) & (elements <= fit.options.upper)
+    return pt.switch(possible.all(axis=-1), logp, -np.inf)
+
+
+@_support_point.register(StageOneRV)
+def _stage_one_support_point(
+    op: StageOneRV, rv: TensorVariable, rng: Any, size: TensorVariable, draws: TensorVariable
+) -> TensorVariable:
+    fit = op.stage_one
+    point = fit.draws.values[0]
+    if fit.density:
+        centre = fit.density.marginals.forward(np.zeros(len(fit.first_element)))[0]
+        point = fit.expand(centre).reshape(fit.draws.shape)
+    held = pytensor.shared(np.array(point), shape=fit.draws.shape)
+    return held if rv.ndim == held.ndim else pt.broadcast_to(held, (*size, *fit.draws.shape))
+
+
+@_change_dist_size.register(StageOneRV)
+def _stage_one_resize(
+    op: StageOneRV, rv: TensorVariable, new_size: Any, expand: bool
+) -> TensorVariable:
+    if expand and rv.ndim > op.ndim_supp:
+        new_size = (*new_size, *rv.owner.inputs[1])
+    return StageOneRV.build(op.stage_one, op.auto_step, new_size)
+
+
+def model_and_dims(name: str, dims: Dims) -> tuple[pm.Model, tuple[str | None, ...] | None]:
+    """Return the model in context, and the dims as a tuple."""
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None:
+        raise TypeError("StageOneDraws must be created inside a `with pm.Model():` block.")
+    if not isinstance(name, str):
+        raise TypeError(f"The first argument is the variable's name; got {type(name).__name__}.")
+    return model, None if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)
+
+
+def register(
+    model: pm.Model, name: str, fit: Fit, dims: Sequence[str | None] | None, auto_step: bool
+) -> TensorVariable:
+    """Add a variable with a fitted stage one to a model, and any dims that the model lacks."""
+    _log.info("Stage one for %s: %s", name, fit.describe())
+    for dim, size, labels in zip(dims or (), fit.draws.shape, fit.draws.labels, strict=False):
+        if dim is not None and dim not in model.dim_lengths:
+            model.add_coord(dim, values=labels, length=size)
+    rv = StageOneRV.build(fit, auto_step)
+    return model.register_rv(rv, name, dims=dims, default_transform=rv.owner.op.value_transform)
