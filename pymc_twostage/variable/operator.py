@@ -18,6 +18,7 @@ from pytensor.tensor import TensorVariable
 from pymc_twostage import _compat
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.variable.forward import warn_if_redrawn
+from pymc_twostage.variable.observed import refuse_as_data
 from pymc_twostage.variable.symbolic import empirical_log_mass
 from pymc_twostage.variable.value import ScoreTransform
 
@@ -139,4 +140,6 @@ def register(
         if dim is not None and dim not in model.dim_lengths:
             model.add_coord(dim, values=labels, length=size)
     rv = StageOneRV.build(fit, auto_step)
-    return model.register_rv(rv, name, dims=dims, default_transform=rv.owner.op.value_transform)
+    rv = model.register_rv(rv, name, dims=dims, default_transform=rv.owner.op.value_transform)
+    refuse_as_data(rv)
+    return rv
