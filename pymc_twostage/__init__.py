@@ -9,6 +9,7 @@ from pymc.step_methods import STEP_METHODS
 
 from pymc_twostage.compare import compare_methods
 from pymc_twostage.diagnostics import diagnose
+from pymc_twostage.discrepancy import Discrepancy
 from pymc_twostage.io import aggregate, read_draws
 from pymc_twostage.plots import plot_comparison, plot_feedback, plot_stage_one
 from pymc_twostage.pointwise import log_likelihood
@@ -24,6 +25,7 @@ __version__ = version("pymc-twostage")
 __all__ = [
     "AISStep",
     "ConjugateStep",
+    "Discrepancy",
     "IISStep",
     "StageOne",
     "StageOneDraws",

@@ -1,0 +1,220 @@
+"""``Discrepancy``, the term that users add to a predictor."""
+
+import logging
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import NormalRV
+
+from pymc_twostage.discrepancy.field import Axis, field_root
+from pymc_twostage.discrepancy.solve import colour
+from pymc_twostage.discrepancy.time_axis import find_time_axis, times
+from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.variable import StageOneRV
+
+_log = logging.getLogger("pymc.twostage")
+
+_VARIANCE_PROBES = 512
+
+
+class _CopyWhite(NormalRV):
+    """The standard normals behind the copy. They say what the term is for, in any model's clone."""
+
+    exposure: str
+    axes: dict[int, Axis]
+
+
+@dataclass(frozen=True)
+class DiscrepancyParts:
+    """A model's term ``copy_scale * copy + field_scale * field``, taken apart."""
+
+    term: TensorVariable
+    #: The name of the stage-one variable that it guards.
+    exposure: str
+    #: The axes along which the field is correlated. With none there is no field.
+    axes: dict[int, Axis]
+    copy_scale: TensorVariable
+    field_scale: TensorVariable | None
+    #: The standard normal variables behind the copy and the field.
+    whites: tuple[TensorVariable, ...]
+
+
+def discrepancies(model: pm.Model) -> list[DiscrepancyParts]:
+    """Return the model's ``Discrepancy`` terms."""
+    found = []
+    for white in model.free_RVs:
+        if isinstance(op := white.owner.op, _CopyWhite):
+            name = white.name.removesuffix("_copy_white")
+            term, copy_scale, field_scale, field_white = (
+                model.named_vars.get(name + part)
+                for part in ("", "_copy_scale", "_field_scale", "_field_white")
+            )
+            whites = (white,) if field_white is None else (white, field_white)
+            parts = DiscrepancyParts(term, op.exposure, op.axes, copy_scale, field_scale, whites)
+            found.append(parts)
+    return found
+
+
+def Discrepancy(
+    name: str,
+    zeta: TensorVariable,
+    *,
+    sigma: float,
+    time: str | int | bool | None = None,
+    correlation_range: float | None = None,
+) -> TensorVariable:
+    """Return a term for the predictor that takes up pattern which the model would otherwise miss.
+
+    Without it, the fit can explain such pattern by bending the exposures, and then reports an
+    effect that is not there. The term is an independent copy of stage one's error, plus a smooth
+    field where ``zeta`` has ``locations`` or a time axis. Each part has a scale of its own.
+
+    Parameters
+    ----------
+    name : str
+        The term's name. Its scales are ``{name}_copy_scale`` and ``{name}_field_scale``: each is
+        that part's standard deviation, in the predictor's units.
+    zeta : TensorVariable
+        A :class:`StageOneDraws` variable.
+    sigma : float
+        The prior scale of both parts, in the predictor's units. Choose about the standard
+        deviation of what the covariates leave unexplained.
+    time : str, int or False, optional
+        The name or number of the time axis, or False for none. By default it is the axis that
+        has dates for labels, or a name such as ``"day"``, ``"date"`` or ``"year"``.
+    correlation_range : float, optional
+        The distance over which the field's correlation falls to 1 / e, in the units of
+        ``locations``, or of time (days, for dates) where there are none. By default it is the
+        root mean square distance of the units from their centre.
+
+    Returns
+    -------
+    TensorVariable
+        With the shape and dims of ``zeta``. Index it as you index ``zeta``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_twostage as ts
+    >>> rng = np.random.default_rng(0)
+    >>> places = rng.random((50, 2))
+    >>> draws = rng.normal(size=50) + rng.normal(0, 0.5, size=(200, 50))
+    >>> y = 2 * draws[0] + np.sin(4 * places[:, 0]) + rng.normal(size=50)
+    >>> with pm.Model():
+    ...     zeta = ts.StageOneDraws("zeta", draws[1:], locations=places)
+    ...     mean = pm.Normal("slope", 0, 10) * zeta + ts.Discrepancy("rest", zeta, sigma=1.0)
+    ...     _ = pm.Normal("y", mean, 1.0, observed=y)
+    ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False)
+    """
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None:
+        raise TypeError("Discrepancy must be created inside a `with pm.Model():` block.")
+    if not isinstance(name, str):
+        raise TypeError(f"The first argument is the term's name; got {type(name).__name__}.")
+    fit = _stage_one_of(zeta, model)
+    _check_positive(sigma, "sigma")
+    if correlation_range is not None:
+        _check_positive(correlation_range, "correlation_range")
+    dims = model.named_vars_to_dims.get(zeta.name)
+    axes = _field_axes(fit, model, dims, time, correlation_range)
+    if correlation_range is not None and not axes:
+        raise ValueError(
+            f"correlation_range is for the smooth field, but {zeta.name!r} has neither locations "
+            "nor a time axis. Give StageOneDraws the locations, or name the axis with time=."
+        )
+
+    copy_scale = pm.HalfNormal(f"{name}_copy_scale", sigma)
+    factors = fit.density.dependence.loadings.shape[1] if fit.density else 0
+    plain = pm.Normal.dist(shape=factors + len(fit.first_element))
+    normal = _CopyWhite(dtype=plain.dtype)
+    normal.exposure, normal.axes = zeta.name, axes
+    white = normal.make_node(*plain.owner.inputs).default_output()
+    term = copy_scale * copy_of_error(model.register_rv(white, f"{name}_copy_white"), fit)
+    if axes:
+        field_scale = pm.HalfNormal(f"{name}_field_scale", sigma)
+        white = pm.Normal(f"{name}_field_white", shape=len(fit.site))
+        term += field_scale * colour(white, *field_root(fit.draws.shape, axes))
+    _log.info("Discrepancy %s: %s", name, _describe(zeta.name, axes))
+    shaped = term if len(fit.draws.shape) == 1 else term.reshape(fit.draws.shape)
+    return pm.Deterministic(name, shaped, dims=dims)
+
+
+def _stage_one_of(zeta: Any, model: pm.Model) -> Fit:
+    op = getattr(getattr(zeta, "owner", None), "op", None)
+    if not isinstance(op, StageOneRV) or zeta not in model.root.free_RVs:
+        raise TypeError(
+            "Discrepancy needs this model's StageOneDraws variable itself, not an array or an "
+            'expression. Index the term instead, as in Discrepancy("rest", zeta, sigma=1)[county].'
+        )
+    return op.stage_one
+
+
+def _check_positive(value: Any, what: str) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{what} must be one positive number; got {value!r}.")
+
+
+def _field_axes(
+    fit: Fit, model: pm.Model, dims: Any, time: Any, reach: float | None
+) -> dict[int, Axis]:
+    shape = fit.draws.shape
+    names, labels = list(fit.draws.dims), list(fit.draws.labels)
+    for axis, dim in enumerate(dims or ()):
+        names[axis] = dim or names[axis]
+        if (coords := model.coords.get(dim)) is not None:
+            labels[axis] = pd.Index(coords)
+    axes = {}
+    if fit.options.locations is not None and shape:
+        grid = fit.options.locations.reshape((*shape, -1))
+        axis = int(np.argmax([np.ptp(grid, axis=axis).max() for axis in range(len(shape))]))
+        points = np.moveaxis(grid, axis, 0).reshape(shape[axis], -1, grid.shape[-1])[:, 0]
+        if space := Axis.spanning(points, reach):
+            axes[axis], reach = space, None
+    found = find_time_axis(time, names, labels)
+    if found is not None and found not in axes:
+        when = times(labels[found], shape[found])
+        if not np.isfinite(when).all():
+            raise ValueError(f"A label of the time axis {names[found]!r} is missing. Fill it in.")
+        if line := Axis.spanning(when[:, None], reach):
+            axes[found] = line
+    return axes
+
+
+def error_spread(fit: Fit) -> np.ndarray:
+    """Return each flat element's sd, relative to the root mean square of its exposure's."""
+    spread = fit.draws.moments()[1] * (fit.site >= 0)
+    component = np.append(fit.component, 0)[fit.site]
+    width = component.max() + 1
+    squares = np.bincount(component, spread**2, width)
+    typical = np.sqrt(squares / np.maximum(np.bincount(component, spread > 0, width), 1))
+    return spread / np.where(typical > 0, typical, 1.0)[component]
+
+
+def copy_of_error(white: TensorVariable, fit: Fit) -> TensorVariable:
+    """Turn standard normals into flat elements with stage one's correlations and spreads."""
+    scores, spread = white, error_spread(fit)
+    if fit.density is not None:
+        dependence = fit.density.dependence
+        factors = dependence.loadings.shape[1]
+        scores = colour(white[factors:] if factors else white, dependence.root, dependence.order)
+        if factors:
+            scores += pt.dot(dependence.loadings, white[:factors])
+        spread = spread / np.sqrt(dependence.variances(_VARIANCE_PROBES))[fit.site]
+    in_order = np.array_equal(fit.site, np.arange(len(fit.site)))
+    return spread * (scores if in_order else scores[np.maximum(fit.site, 0)])
+
+
+def _describe(exposure: str, axes: dict[int, Axis]) -> str:
+    copy = f"a copy of the error in {exposure}"
+    if not axes:
+        return f"{copy}, and no smooth field, as there are no locations and no time axis"
+    along = " and ".join(f"axis {axis} (range {line.reach:.3g})" for axis, line in axes.items())
+    return f"{copy}, and a smooth field along {along}"
