@@ -11,6 +11,7 @@ from pymc_twostage.compare import compare_methods
 from pymc_twostage.diagnostics import diagnose
 from pymc_twostage.discrepancy import Discrepancy
 from pymc_twostage.io import aggregate, read_draws
+from pymc_twostage.melding import replace_prior
 from pymc_twostage.plots import plot_comparison, plot_feedback, plot_stage_one
 from pymc_twostage.pointwise import log_likelihood
 from pymc_twostage.prediction import predict
@@ -38,6 +39,7 @@ __all__ = [
     "plot_stage_one",
     "predict",
     "read_draws",
+    "replace_prior",
 ]
 
 # pm.sample looks for steps in this very list, so it is extended in place.

@@ -10,7 +10,17 @@ import pymc_twostage
 ROOT = Path(pymc_twostage.__file__).parent
 LAYERS = [
     *("_compat", "stage_one", "kernels", "variable", "discrepancy", "graph", "steps", "io"),
-    *("posterior", "names", "compare", "prediction", "pointwise", "diagnostics", "plots", "study"),
+    *(
+        "posterior",
+        "names",
+        "melding",
+        "compare",
+        "prediction",
+        "pointwise",
+        "diagnostics",
+        "plots",
+        "study",
+    ),
 ]
 
 

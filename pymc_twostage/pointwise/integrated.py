@@ -11,6 +11,7 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_twostage import _compat
+from pymc_twostage.graph.prior_ratio import prior_ratio
 from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.pointwise import cubature, quadrature
 from pymc_twostage.pointwise.conditional import Conditional, own_groups
@@ -65,6 +66,9 @@ def log_likelihood(idata: _compat.Results, model: pm.Model | None = None) -> _co
 
     Notes
     -----
+    After :func:`replace_prior`, the exposure is integrated under its new prior, which must treat
+    the units as independent given the parameters.
+
     Unit-level random effects are not integrated out. Nor is a second stage-one variable in the
     same outcome: the one with more units, or else the first, defines the units.
 
@@ -99,9 +103,15 @@ def log_likelihood(idata: _compat.Results, model: pm.Model | None = None) -> _co
     for zeta, outcomes in _scored(model, variables).items():
         fit = density_used(zeta.owner.op.stage_one, methods[zeta])
         exposures = posterior.values(zeta).reshape(posterior.size, -1).astype(np.float64)
-        likelihood = UnitLikelihood(model, zeta, outcomes, posterior)
+        ratio = [term for term in [prior_ratio(model, zeta)] if term is not None]
+        likelihood = UnitLikelihood(model, zeta, outcomes + ratio, posterior)
         by_draws = methods[zeta] == "iis" or fit.density is None or not len(fit.first_element)
-        values = (_over_draws if by_draws else _over_density)(fit, likelihood, exposures)
+        integrate = _over_draws if by_draws else _over_density
+        values = integrate(fit, likelihood, exposures)
+        if ratio:  # Stage one times the ratio is a unit's density only once it is normalised.
+            alone = UnitLikelihood(model, zeta, ratio, posterior)
+            alone.observed = likelihood.observed
+            values -= integrate(fit, alone, exposures)
         name = "_".join(wholes.get(outcome, outcome).name for outcome in outcomes)
         terms[name] = _labelled(values, likelihood.observed, model, zeta, posterior)
     _compat.set_group(idata, "log_likelihood", xr.Dataset(terms))

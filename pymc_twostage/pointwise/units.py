@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_twostage.graph.checks import localise_checks
 from pymc_twostage.graph.compiled import Compiled
 from pymc_twostage.graph.fixed import Fixed
+from pymc_twostage.graph.prior_ratio import prior_ratio
 from pymc_twostage.graph.split import prove
 from pymc_twostage.graph.terms import log_densities
 from pymc_twostage.graph.walk import dependents, rebuild
@@ -50,6 +51,7 @@ def outcomes_of(model: pm.Model, zeta: Variable) -> list[Variable]:
     while more := set().union(*(parents[variable] for variable in informed)) - informed:
         informed |= more
     # A child that no data depend on, such as a missing outcome, integrates to one.
+    informed.discard(prior_ratio(model, zeta))
     children = [v for v in parents if zeta in parents[v] and v in informed]
     for child in children:
         if child in model.potentials:
@@ -69,6 +71,8 @@ def outcomes_of(model: pm.Model, zeta: Variable) -> list[Variable]:
 
 class UnitLikelihood:
     """The log likelihood of each unit, summed over its rows and outcomes.
+
+    The ratio of a replaced prior may be given as one of the ``outcomes``.
 
     Attributes
     ----------
@@ -95,14 +99,17 @@ class UnitLikelihood:
         fixed = Fixed({value: values.shape[1:] for value, values in draws.items()})
         self._count = shape[0]
         self.observed = np.zeros(self._count, bool)
-        parts, units = [], []
+        parts, units, potentials = [], [], {potential.name for potential in model.potentials}
         for term in terms:
             rows, *guards = localise_checks(
                 [term], exposures, fixed, check_bounds=model.check_bounds
             )
             parts += [rows, *guards]
-            units.append(_row_units(rows, exposures, fixed))
-            self.observed[units[-1]] = True
+            if term[0] in potentials:
+                units.append(_prior_units(rows, exposures, fixed))
+            else:
+                units.append(_row_units(rows, exposures, fixed))
+                self.observed[units[-1]] = True
             units += [_units(guard, exposures, fixed) for guard in guards]
         # The first bin takes the checks on parameters that belong to no unit.
         self._bins = np.concatenate(units) + 1
@@ -148,6 +155,17 @@ def _units(term: tuple[str, Variable], exposures: Variable, fixed: Fixed) -> np.
             "number, for instance."
         )
     return split.owner // int(np.prod(shape[1:]))
+
+
+def _prior_units(term: tuple[str, Variable], exposures: Variable, fixed: Fixed) -> np.ndarray:
+    """Return the unit of each element of the ratio that ``replace_prior`` added."""
+    try:
+        return _units(term, exposures, fixed)
+    except ValueError:
+        raise ValueError(
+            f"The priors given to replace_prior join the units of {exposures.name!r}, so no unit "
+            "can be left out alone. Compare the models by refitting them without some outcomes."
+        ) from None
 
 
 def _row_units(term: tuple[str, Variable], exposures: Variable, fixed: Fixed) -> np.ndarray:
