@@ -18,6 +18,7 @@ from pymc_twostage.kernels.likelihood import Values
 from pymc_twostage.kernels.proposals import FIRST_WINDOW
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.steps.base import Point, StageOneStep, Variables, check_count
+from pymc_twostage.steps.bending import BendingWatch
 from pymc_twostage.variable import StageOneRV
 from pymc_twostage.variable.symbolic import no_density_message
 
@@ -90,10 +91,12 @@ class AISStep(StageOneStep):
         super().__init__(vars, joint_moves, joint_vars, model, rng, initial_point, compile_kwargs)
         if self._exact:
             self._declare_stats("ais", ExactSampler.stats)
+            model = pm.modelcontext(model)
+            self._bending = BendingWatch(model, model.values_to_rvs[self.vars[0]])
         else:
             self._declare_stats("ais_resample", ResampleSampler.stats)
-            self.stats_dtypes_shapes["warning"] = (SamplerWarning, None)
-            self.stats_dtypes[0]["warning"] = SamplerWarning
+        self.stats_dtypes_shapes["warning"] = (SamplerWarning, None)
+        self.stats_dtypes[0]["warning"] = SamplerWarning
 
     def _check_draws(self) -> None:
         if self.fit.density is None:
@@ -135,6 +138,8 @@ class AISStep(StageOneStep):
                 (math.nan,) * 3,
             )
         scores, values, stats = self._sampler.step(scores, values, self.rng, self.tune)
+        if not self.tune:
+            self._warning = self._bending.observe(scores)
         return self._codec.from_scores(scores), values, stats
 
     def _random_draw(self, scores: np.ndarray, values: Values) -> np.ndarray:
@@ -149,10 +154,13 @@ class AISStep(StageOneStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Update the variable, and any parameters that move with it."""
+        self._warning: SamplerWarning | None = None
+        if self._exact and self._sampler is None:
+            self._bending.reset()
         point, (stats,) = super().step(point)
         if not self._exact:
-            stats["warning"] = self._watch_weights(stats[self._stat_names[0]])
-        return point, [stats]
+            self._warning = self._watch_weights(stats[self._stat_names[0]])
+        return point, [{**stats, "warning": self._warning}]
 
     def _watch_weights(self, size: float) -> SamplerWarning | None:
         """Judge the weights once in each chain, when the parameters have had time to settle."""
