@@ -10,9 +10,10 @@ from pymc.step_methods import STEP_METHODS
 from pymc_twostage.compare import compare_methods
 from pymc_twostage.diagnostics import diagnose
 from pymc_twostage.discrepancy import Discrepancy
+from pymc_twostage.effects import effect
 from pymc_twostage.io import aggregate, read_draws
 from pymc_twostage.melding import replace_prior
-from pymc_twostage.plots import plot_comparison, plot_feedback, plot_stage_one
+from pymc_twostage.plots import plot_comparison, plot_feedback, plot_response, plot_stage_one
 from pymc_twostage.pointwise import log_likelihood
 from pymc_twostage.prediction import predict
 from pymc_twostage.stage_one.fitted import StageOne
@@ -33,9 +34,11 @@ __all__ = [
     "aggregate",
     "compare_methods",
     "diagnose",
+    "effect",
     "log_likelihood",
     "plot_comparison",
     "plot_feedback",
+    "plot_response",
     "plot_stage_one",
     "predict",
     "read_draws",

@@ -9,9 +9,21 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 
 from pymc_twostage import _compat
+from pymc_twostage.graph.terms import is_stage_one
 from pymc_twostage.stage_one.labels import match_labels
 
 SAMPLE_DIMS = ("chain", "draw")
+
+
+def find_model(model: pm.Model | None) -> pm.Model:
+    """Return the model given, or the one in context."""
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if not isinstance(model, pm.Model):
+        raise TypeError(
+            "The model is needed, since it holds the stage-one draws. Pass model=..., or make "
+            "the call inside its `with` block."
+        )
+    return model
 
 
 def posterior_of(results: _compat.Results) -> xr.Dataset:
@@ -56,7 +68,9 @@ def _in_model_order(array: xr.DataArray, model: pm.Model) -> xr.DataArray:
         wanted = model.coords.get(dim)
         if wanted is not None and dim in array.indexes:
             what = f"the fit's {array.name!r}"
-            array = array.isel({dim: match_labels(array.indexes[dim], wanted, what=what)})
+            order = match_labels(array.indexes[dim], wanted, what=what)
+            if not np.array_equal(order, np.arange(array.sizes[dim])):
+                array = array.isel({dim: order})
     return array
 
 
@@ -78,7 +92,20 @@ class Posterior:
 
     def values(self, variable: Variable) -> np.ndarray:
         """Return a copy of a model variable's draws, one to a row."""
+        draws = self.view(variable)
+        return np.array(draws, dtype=variable.dtype, order="C").reshape(self.size, *draws.shape[2:])
+
+    def is_plugged(self, variable: Variable) -> bool:
+        """Say whether a variable was fixed at one value, as a plug-in fit fixes the exposures."""
+        return is_stage_one(variable) and variable.name not in self and variable.name in self.data
+
+    def view(self, variable: Variable) -> np.ndarray:
+        """Return a model variable's draws by chain and draw. The caller must not change them."""
         name = variable.name
+        if self.is_plugged(variable):
+            plugged = _in_model_order(self.data[name], self._model).to_numpy()
+            shape = variable.type.shape
+            return np.broadcast_to(plugged.reshape(shape), (*self.shape, *shape))
         if name not in self:
             raise ValueError(
                 f"The posterior has no {name!r}, which is needed here. Use the model that was "
@@ -93,7 +120,7 @@ class Posterior:
                 f"{name!r} has shape {shape} in the posterior but {static} in the model. Use the "
                 "model that was fitted."
             )
-        return np.array(draws, dtype=variable.dtype, order="C").reshape(self.size, *shape)
+        return draws.to_numpy()
 
 
 def imputed(model: pm.Model) -> dict[Variable, tuple[Variable, Variable]]:

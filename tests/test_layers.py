@@ -16,6 +16,7 @@ LAYERS = [
         "melding",
         "compare",
         "prediction",
+        "effects",
         "pointwise",
         "diagnostics",
         "plots",

@@ -82,3 +82,17 @@ def get_axes(count: int, ax: Any, figsize: Size | None, panel: Size) -> np.ndarr
 def returned(axes: np.ndarray) -> Axes | np.ndarray:
     """Return one panel's axes alone, and several as an array."""
     return axes[0] if len(axes) == 1 else axes
+
+
+def legend_above(ax: Axes, columns: int = 3) -> None:
+    """Put the legend over a panel, where it hides nothing."""
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.1,
+        columnspacing=1.0,
+        handlelength=1.5,
+    )

@@ -125,19 +125,6 @@ def _points(fit: Fit, elements: np.ndarray, locations: Any) -> tuple[np.ndarray,
     return points[elements, :2], ""
 
 
-def _legend_above(ax: Axes) -> None:
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=3,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0.1,
-        columnspacing=1.0,
-        handlelength=1.5,
-    )
-
-
 def _draw_intervals(ax: Axes, table: pd.DataFrame, before: np.ndarray, after: np.ndarray) -> None:
     rows = table["stage_one_mean"].to_numpy().argsort().argsort()
     for ends, column, offset, colour, label in (
@@ -151,7 +138,7 @@ def _draw_intervals(ax: Axes, table: pd.DataFrame, before: np.ndarray, after: np
         ax.plot(means, rows[edge] - 0.17, "D", color="C3", markersize=5, label="at the edge")
     ax.set_yticks(rows, [unit_name(table.index, i) for i in range(len(table))])
     ax.set_ylim(-0.7, len(table) - 0.3)
-    _legend_above(ax)
+    arguments.legend_above(ax)
 
 
 def _draw_means(ax: Axes, table: pd.DataFrame) -> None:
@@ -183,7 +170,7 @@ def _draw_means(ax: Axes, table: pd.DataFrame) -> None:
                 horizontalalignment="left" if side > 0 else "right",
                 fontsize="small",
             )
-    _legend_above(ax)
+    arguments.legend_above(ax)
 
 
 def _draw_map(ax: Axes, points: np.ndarray, table: pd.DataFrame) -> None:

@@ -6,10 +6,12 @@ from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV, SymbolicRandomVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_twostage.graph.walk import PUT, TAKE, kind, rebuild
 from pymc_twostage.posterior import imputed
+from pymc_twostage.prediction.named_dims import has_named_dims, lower, plain_leaves
 
 
 class Generative:
@@ -23,6 +25,8 @@ class Generative:
         The graph's named random variables, each with the model's own.
     outcomes
         Those of them that are observed, if only in part.
+    links
+        The steps inside each softmax, whose sums are a part of a link and summarise nothing.
     """
 
     def __init__(self, model: pm.Model) -> None:
@@ -30,7 +34,9 @@ class Generative:
         self._split = imputed(model)
         parts = {part for pair in self._split.values() for part in pair}
         named = [variable for variable in model.named_vars.values() if variable not in parts]
-        self.graph = dict(zip(named, rebuild(named, rule=self._open), strict=True))
+        self.links: set[Variable] = set()
+        self._leaves = plain_leaves([*named, *map(model.rvs_to_values.get, model.observed_RVs)])
+        self.graph = dict(zip(named, rebuild(named, self._leaves, self._open), strict=True))
         observed = [own for own in (*model.observed_RVs, *self._split) if own not in parts]
         free = [own for own in model.free_RVs if own not in parts]
         self.random = {self.graph[own]: own for own in (*free, *observed)}
@@ -41,8 +47,16 @@ class Generative:
         dims = tuple(self.model.named_vars_to_dims.get(own.name, ()))
         return dims + (None,) * (own.ndim - len(dims))
 
+    def observed(self, own: Variable) -> Variable | None:
+        """Return the data of a wholly observed variable."""
+        if own not in self.model.observed_RVs:
+            return None
+        return rebuild([self.model.rvs_to_values[own]], self._leaves, self._open)[0]
+
     def _open(self, node: Apply, inputs: list[Variable]) -> list[Variable] | None:
         op, first = node.op, node.outputs[0]
+        if has_named_dims(node):
+            return rebuild(lower(node, inputs), {v: v for v in inputs}, self._open)
         if first in self._split:
             return [_whole(node.clone_with_new_inputs(inputs, strict=False).outputs[0], first.name)]
         # PyMC resizes its own distributions well, but a CustomDist would keep its old parameters.
@@ -50,8 +64,12 @@ class Generative:
         if isinstance(op, CustomSymbolicDistRV) or (isinstance(op, OpFromGraph) and not resizable):
             inner = dict(zip(op.inner_inputs, inputs, strict=True))
             if hasattr(op.fgraph, "bind"):  # PyTensor 3 freezes inner graphs.
-                return rebuild(op.fgraph.bind(inner), {v: v for v in inputs}, self._open)
-            return rebuild(op.inner_outputs, inner, self._open)
+                opened = rebuild(op.fgraph.bind(inner), {v: v for v in inputs}, self._open)
+            else:
+                opened = rebuild(op.inner_outputs, inner, self._open)
+            if kind(op) in ("Softmax", "LogSoftmax"):
+                self.links.update(set(ancestors(opened, blockers=inputs)) - set(inputs))
+            return opened
         return None
 
 
