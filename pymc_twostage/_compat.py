@@ -39,11 +39,12 @@ def set_group(results: Results, name: str, dataset: xr.Dataset) -> None:
         results.add_groups({name: dataset})
 
 
-def random_rows(rng: Any, count: int, size: Any, placeholder: Any) -> tuple[Any, Any]:
+def random_rows(rng: Any, count: int, weights: Any, size: Any, placeholder: Any) -> tuple[Any, Any]:
     """Return the next generator and random row numbers, of shape ``placeholder`` like ``size``."""
-    from pytensor.tensor.random import integers
+    from pytensor.tensor.random import categorical, integers
 
     shape = placeholder if hasattr(size.type, "shape") else None
+    draw, parameters = (integers, (0, count)) if weights is None else (categorical, (weights,))
     if PYMC6:
-        return integers(0, count, size=shape, rng=rng, return_next_rng=True)
-    return tuple(integers(0, count, size=shape, rng=rng).owner.outputs)
+        return draw(*parameters, size=shape, rng=rng, return_next_rng=True)
+    return tuple(draw(*parameters, size=shape, rng=rng).owner.outputs)

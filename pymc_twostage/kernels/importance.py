@@ -9,6 +9,7 @@ from numba import njit
 from pymc_twostage.kernels.likelihood import Terms, Values, term_groups
 from pymc_twostage.kernels.proposals import JointProposals, is_window_end
 from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.weights import moments
 
 #: Likelihood terms evaluated in one call: few enough to stay in the processor's cache.
 TERMS_PER_CALL = 32_768
@@ -32,6 +33,7 @@ class DrawWeights:
         self.blocks = int(fit.block.max(initial=-1)) + 1
         self._rows = max(1, TERMS_PER_CALL // max(len(split.owner), self._draws.shape[1]))
         self._one_each = np.array_equal(self._term_block, np.arange(self.blocks))
+        self._log_prior = np.log(fit.draws.probabilities * len(self._draws))
         self._sums = np.zeros((len(self._draws), self.blocks + 1))
 
     def __call__(self, values: Values) -> tuple[np.ndarray, float]:
@@ -44,7 +46,8 @@ class DrawWeights:
         for start in range(0, len(draws), self._rows):
             rows = slice(start, start + self._rows)
             terms = self._terms.batch(draws[rows], values)
-            _add_terms(terms, self._term_block, self._one_each, sums[rows], peaks)
+            log_prior = self._log_prior[rows]
+            _add_terms(terms, log_prior, self._term_block, self._one_each, sums[rows], peaks)
         weights = _below_peaks(sums, peaks)
         np.exp(weights, out=weights)
         total = np.log(_totals(weights)[0]).sum() + peaks.sum() + self._terms(draws[0], values)[1]
@@ -53,7 +56,12 @@ class DrawWeights:
 
 @njit(cache=True)
 def _add_terms(
-    terms: np.ndarray, block: np.ndarray, one_each: bool, sums: np.ndarray, peaks: np.ndarray
+    terms: np.ndarray,
+    log_prior: np.ndarray,
+    block: np.ndarray,
+    one_each: bool,
+    sums: np.ndarray,
+    peaks: np.ndarray,
 ) -> None:
     for s in range(len(terms)):
         row, source = sums[s], terms[s]
@@ -64,6 +72,8 @@ def _add_terms(
             row[:] = 0.0
             for k in range(len(source)):
                 row[block[k]] += source[k]
+        for b in range(len(peaks) - 1):  # The last column holds the terms of no block.
+            row[b] += log_prior[s]
         for b in range(len(peaks)):
             row[b] = value = row[b] if row[b] < np.inf else -np.inf
             peaks[b] = value if value > peaks[b] else peaks[b]
@@ -212,8 +222,8 @@ class ResampleSampler:
         self._block, self._weights = fit.block, DrawWeights(fit, terms)
         self._uniforms = np.empty((self._weights.blocks, n_proposals))
         self._proposals = np.empty((len(fit.block), n_proposals))
-        draws = fit.site_draws
-        self._standard = ((draws - draws.mean(axis=0)) / draws.std(axis=0, ddof=1)).T.copy()
+        mean, variance = moments(fit.site_draws, fit.draws.weights)
+        self._standard = ((fit.site_draws - mean) / np.sqrt(variance)).T.copy()
         spread = np.sqrt(fit.density.dependence.variances(probes=6000))
         self._joint = _Correlation(fit, np.arange(len(fit.block)), spread)
         # IIS keeps a block's sites together, so the proposal already has their correlations.

@@ -8,18 +8,19 @@ from pymc_twostage.stage_one.fit import Fit
 
 
 class RandomRow:
-    """Pick a row with even chances, whatever the outcome says."""
+    """Pick a row by its weight alone, whatever the outcome says."""
 
     stats: tuple[str, ...] = ("row",)
 
     def __init__(self, fit: Fit, terms: Terms) -> None:
+        self._pick, self._log_prior = fit.draws.pick, np.log(fit.draws.probabilities)
         self._draws, self._sites, self._terms = fit.draws.flat, len(fit.first_element), terms
 
     def step(
         self, values: Values, rng: np.random.Generator, tune: bool
     ) -> tuple[np.ndarray, Values, tuple[float, ...]]:
         """Return the row for each site, the same values, and the stats."""
-        row = rng.integers(len(self._draws))
+        row = self._pick(rng)
         return np.full(self._sites, row), values, (float(row),)
 
 
@@ -33,6 +34,7 @@ class WeightedRow(RandomRow):
         rows = max(1, TERMS_PER_CALL // max(len(self._terms(self._draws[0], values)[0]), 1))
         blocks = (self._draws[start : start + rows] for start in range(0, len(self._draws), rows))
         heights = np.concatenate([self._terms.batch(block, values).sum(axis=1) for block in blocks])
+        heights += self._log_prior
         heights[~np.isfinite(heights)] = -np.inf
         if np.isinf(heights).all():
             raise ValueError(

@@ -29,7 +29,10 @@ class Calibration:
 class HeldOut:
     """What the held-out likelihood needs to know of each fold's fit and unseen rows."""
 
-    def __init__(self, folds: list[tuple[Dependence, np.ndarray]]) -> None:
+    def __init__(
+        self, folds: list[tuple[Dependence, np.ndarray]], weights: np.ndarray | None
+    ) -> None:
+        self._weights = weights
         lengths, projections, strengths, log_dets = [], [], [], []
         for fitted, scores in folds:
             white = (fitted.root @ scores.T).T
@@ -54,13 +57,14 @@ class HeldOut:
         log_dets += np.log1p(self.strengths * (trial.factors / trial.remainder)).sum(axis=1)
         return radial_log_density(self.distances(trial), self.size, trial.nu) - log_dets / 2
 
+    def _loss(self, trial: Calibration) -> float:
+        return -float(np.average(self.log_density(trial), weights=self._weights))
+
     def gaussian(self) -> Calibration:
         """Return the best calibration with no shared scale."""
-
-        def loss(log_remainder: float) -> float:
-            return -self.log_density(Calibration(math.exp(log_remainder))).mean()
-
-        best = optimize.minimize_scalar(loss, bounds=(-3, 25), options={"xatol": 1e-3})
+        best = optimize.minimize_scalar(
+            lambda x: self._loss(Calibration(math.exp(x))), bounds=(-3, 25), options={"xatol": 1e-3}
+        )
         return Calibration(math.exp(best.x))
 
     def student(self, start: Calibration, smallest_nu: float) -> Calibration:
@@ -72,7 +76,7 @@ class HeldOut:
         typical = np.median(self.distances(start)) / self.size
         first = [math.log(start.remainder * max(typical, 1e-6)), 0.0, math.log(10)]
         best = optimize.minimize(
-            lambda x: -self.log_density(unpack(x)).mean(),
+            lambda x: self._loss(unpack(x)),
             first,
             method="L-BFGS-B",
             bounds=[(-4, 25), (-2, 2), (math.log(smallest_nu), math.log(1e4))],
@@ -81,35 +85,43 @@ class HeldOut:
         return unpack(best.x)
 
 
-def match_spread(dependence: Dependence, scores: np.ndarray) -> Dependence:
-    """Bring the scores' variances back down to those of the draws, on average.
+def spread_target(variances: np.ndarray, count: float, nu: float) -> np.ndarray:
+    """Return the variances at ``w = 1`` that agree with those of ``count`` draws' scores."""
+    target = np.maximum(variances, 1e-12) * (1 + 1 / count)
+    if math.isinf(nu):
+        return target
+    # The mean shared scale that this many draws would typically show.
+    levels = (np.arange(round(count)) + 0.5) / round(count)
+    return target / np.mean(nu / special.chdtri(nu, levels))
+
+
+def narrow(dependence: Dependence, target: np.ndarray, amount: float) -> Dependence:
+    """Narrow the broad patterns alone: strong factors, and sites that neighbours explain least."""
+    if not amount:
+        return dependence
+    root = dependence.root
+    if root.nnz > len(target):
+        root = root + sparse.diags_array(amount / (root.diagonal() * target))
+    shares = (dependence.loadings**2 / target[:, None]).mean(axis=0)
+    return replace(dependence, root=root, loadings=dependence.loadings / (1 + amount * shares))
+
+
+def narrowing_needed(dependence: Dependence, target: np.ndarray) -> float:
+    """Return the amount that brings the scores' variances down to the target, on average.
 
     Calibration widens the fine detail, as it must, but also the broad patterns, which were
-    estimated well; too wide a stage one attenuates the effect. So this narrows the broad
-    patterns alone: the strong factors, and the sites that their neighbours explain least.
+    estimated well; too wide a stage one attenuates the effect.
     """
-    count, size = scores.shape
-    linked = dependence.root.nnz > size
-    if not linked and not dependence.loadings.size:
-        return dependence
-    target = np.maximum(scores.var(axis=0, ddof=1), 1e-12) * (1 + 1 / count)
-    if math.isfinite(nu := dependence.nu):
-        # The mean shared scale that this many draws would typically show.
-        target /= np.mean(nu / special.chdtri(nu, (np.arange(count) + 0.5) / count))
-    diagonal = dependence.root.diagonal()
-    shares = (dependence.loadings**2 / target[:, None]).mean(axis=0)
-    probes = int(np.clip(4e6 // size, 64, 1200))
-
-    def narrowed(amount: float) -> Dependence:
-        root = dependence.root + sparse.diags_array(linked * amount / (diagonal * target))
-        return replace(dependence, root=root, loadings=dependence.loadings / (1 + amount * shares))
+    if dependence.independent:
+        return 0.0
+    probes = int(np.clip(2e6 // len(target), 16, 1200))
 
     @functools.cache
     def excess(log_amount: float) -> float:
-        return math.log(np.mean(narrowed(math.exp(log_amount)).variances(probes) / target))
+        narrowed = narrow(dependence, target, math.exp(log_amount))
+        return math.log(np.mean(narrowed.variances(probes) / target))
 
     least, most = math.log(1e-3), math.log(20)
     if excess(least) <= 0:
-        return dependence
-    best = most if excess(most) >= 0 else optimize.brentq(excess, least, most, xtol=0.03)
-    return narrowed(math.exp(best))
+        return 0.0
+    return math.exp(most if excess(most) >= 0 else optimize.brentq(excess, least, most, xtol=0.03))

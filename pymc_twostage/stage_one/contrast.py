@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from pymc_twostage.stage_one.dependence import Dependence
 from pymc_twostage.stage_one.marginals import Marginals
+from pymc_twostage.stage_one.weights import effective_count
 
 #: The outcome's noise, as a share of the exposures' mean variance. This is strong feedback, where
 #: the shortfall matters most.
@@ -49,7 +50,9 @@ def effect_weights(marginals: Marginals, dependence: Dependence, own: np.ndarray
 
 
 def held_out_ratio(
-    folds: Sequence[tuple[Marginals, Dependence, np.ndarray]], own: np.ndarray
+    folds: Sequence[tuple[Marginals, Dependence, np.ndarray]],
+    own: np.ndarray,
+    row_weights: np.ndarray | None = None,
 ) -> float:
     """Return the ratio to widen by, from each fold's fit and unseen scores."""
     squares, nu = [], folds[0][1].nu
@@ -57,8 +60,8 @@ def held_out_ratio(
         # Each row's own shared scale, which its many sites fix well.
         scales = (1 + dependence.distance(unseen) / nu) / (1 + unseen.shape[1] / nu)
         squares.extend((unseen @ effect_weights(marginals, dependence, own)) ** 2 / scales)
-    ratio = float(np.mean(np.minimum(squares, _WILDEST * np.median(squares))))
-    if ratio < 1 + _STANDARD_ERRORS * math.sqrt(2 / len(squares)):
+    ratio = float(np.average(np.minimum(squares, _WILDEST * np.median(squares)), None, row_weights))
+    if ratio < 1 + _STANDARD_ERRORS * math.sqrt(2 / effective_count(row_weights, len(squares))):
         return 1.0
     if math.isinf(nu):
         # With no shared scale the outcome's spread measures the effect too. On kriged fields the

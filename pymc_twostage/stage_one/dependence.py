@@ -50,6 +50,11 @@ class Dependence:
         root = sparse.csr_array(linalg.solve_triangular(lower, np.eye(size), lower=True))
         return cls(root, np.empty((size, 0)), np.arange(size))
 
+    @property
+    def independent(self) -> bool:
+        """Whether there are neither factors nor neighbours."""
+        return self.root.nnz == len(self.order) and not self.loadings.size
+
     @cached_property
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         """The whitened loadings rotated to orthogonal columns, and their squared lengths."""

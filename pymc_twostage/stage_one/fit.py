@@ -15,9 +15,12 @@ from threadpoolctl import threadpool_limits
 from pymc_twostage.stage_one import sites
 from pymc_twostage.stage_one.density import Density
 from pymc_twostage.stage_one.draws import Draws
+from pymc_twostage.stage_one.estimation import FEWEST_TO_SELECT, estimate, repeat
+from pymc_twostage.stage_one.folds import SiteDraws, distinct_count
 from pymc_twostage.stage_one.options import Options
 from pymc_twostage.stage_one.progress import Progress
-from pymc_twostage.stage_one.selection import FEWEST_TO_SELECT, Search
+from pymc_twostage.stage_one.structures import Geography
+from pymc_twostage.stage_one.time_axis import TimeAxis
 
 #: A unit with more exposures than this is taken to hold one quantity, such as a time series.
 _MOST_COMPONENTS = 6
@@ -69,14 +72,25 @@ class Fit:
         np.maximum.at(own.lower, self.site[varies], options.lower[varies])
         np.minimum.at(own.upper, self.site[varies], options.upper[varies])
         unround = options.marginals != "normal"
-        smooth = sites.smooth_ties(self.site_draws, own.lower, own.upper, unround=unround)
+        values = sites.smooth_ties(self.site_draws, own.lower, own.upper, unround=unround)
+        time = TimeAxis.find(values, self.first_element, self.draws.shape)
+        draws = SiteDraws(
+            values,
+            self.draws.weights,
+            own.lower,
+            own.upper,
+            Geography(own.locations, time),
+            self.component,
+            sites.first_copies(values),
+        )
         # One thread: the choice must not depend on the machine's core count.
         with threadpool_limits(1):
             progress = Progress("Fitting the stage-one density")
-            search = Search(smooth, own.lower, own.upper, own.locations, self.component, progress)
             if chosen is None:
-                return replace(self, density=search.run(own.marginals, own.dependence))
-            return replace(self, density=search.repeat(chosen, own.dependence))
+                density = estimate(draws, own.marginals, own.dependence, progress)
+            else:
+                density = repeat(draws, chosen, own.dependence, progress)
+        return replace(self, density=density)
 
     @property
     def from_summary(self) -> bool:
@@ -94,7 +108,8 @@ class Fit:
         return (draws.probabilities @ draws.flat).reshape(draws.shape)
 
     def _check_enough_draws(self) -> None:
-        count, size = len(np.unique(sites.first_copies(self.draws.flat))), len(self.first_element)
+        count = int(distinct_count(sites.first_copies(self.draws.flat), self.draws.weights))
+        size = len(self.first_element)
         kind = self.options.dependence if isinstance(self.options.dependence, str) else ""
         if kind == "sample" and count <= size:
             raise ValueError(
@@ -122,6 +137,11 @@ class Fit:
         values, first = np.unique(self.site, return_index=True)
         return first[values >= 0]
 
+    @cached_property
+    def varies(self) -> np.ndarray:
+        """Whether each element differs between draws."""
+        return self.site >= 0
+
     @property
     def component(self) -> np.ndarray:
         """Which of a unit's few exposures, each with a scale of its own, each site is."""
@@ -131,6 +151,8 @@ class Fit:
     @property
     def site_draws(self) -> np.ndarray:
         """The draws, with one column for each site."""
+        if np.array_equal(self.first_element, np.arange(len(self.site))):
+            return self.draws.flat
         return self.draws.flat.take(self.first_element, axis=1)
 
     @cached_property
@@ -147,7 +169,7 @@ class Fit:
     @cached_property
     def looks_dependent(self) -> bool:
         """Whether the draws of different blocks are clearly correlated."""
-        return sites.looks_dependent(self.site_draws, self.block)
+        return sites.looks_dependent(self.site_draws, self.draws.weights, self.block)
 
     def expand(self, values: np.ndarray) -> np.ndarray:
         """Turn site values of shape ``(..., sites)`` into flat elements."""
@@ -163,6 +185,8 @@ class Fit:
         """Say in one line what was fitted."""
         shape = " x ".join(map(str, self.draws.shape)) or "1"
         notes = [f"{len(self.draws.values)} draws of {shape} unit{'s' * (shape != '1')}"]
+        if self.draws.weights is not None:
+            notes.append(f"weighted, and worth {self.draws.effective:.0f} equal ones")
         if constants := int((self.site < 0).sum()):
             notes.append(f"{constants} constant")
         if copies := len(self.site) - constants - len(self.first_element):

@@ -20,7 +20,7 @@ class StageOne:
 
     Parameters
     ----------
-    draws, marginals, dependence, locations, lower, upper
+    draws, weights, marginals, dependence, locations, lower, upper
         As for :class:`StageOneDraws`.
 
     Examples
@@ -36,13 +36,14 @@ class StageOne:
         self,
         draws: Any,
         *,
+        weights: Any = None,
         marginals: str = "auto",
         dependence: Any = "auto",
         locations: Any = None,
         lower: Any = None,
         upper: Any = None,
     ) -> None:
-        parsed = Draws.parse(draws)
+        parsed = Draws.parse(draws, weights=weights)
         options = Options.parse(parsed, marginals, dependence, locations, lower, upper)
         self._fit = Fit.estimate(parsed, options)
         _log.info("Stage one: %s", self._fit.describe())

@@ -7,17 +7,19 @@ by more than that noise allows, so a unit that truly differs stays different.
 import numpy as np
 from scipy import special
 
+from pymc_twostage.stage_one.weights import effective_count, moments
+
 _FEWEST_UNITS = 10
 
 
-def pool_means(draws: np.ndarray) -> np.ndarray:
+def pool_means(draws: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """Return the columns' means, shrunk. Noise left in them would attenuate an effect."""
-    means = draws.mean(axis=0)
+    means, variances = moments(draws, weights)
     if len(means) < _FEWEST_UNITS:
         return means
-    own = draws.var(axis=0, ddof=1) / len(draws)
+    own = variances / effective_count(weights, len(draws))
     # Noise that all the units share does not scatter them.
-    noise = own * (1 - draws.mean(axis=1).var(ddof=1) / len(draws) / own.mean())
+    noise = own * (1 - moments(draws.mean(axis=1), weights)[1] / variances.mean())
     pull = noise / np.maximum(np.maximum(means.var() - noise.mean(), 0.0) + noise, 1e-300)
     limit = np.sqrt(own)
     return means + np.clip(pull * (means.mean() - means), -limit, limit)

@@ -9,6 +9,7 @@ from scipy import fft, special
 
 from pymc_twostage.stage_one.marginals import Bounds, Marginals
 from pymc_twostage.stage_one.pooling import pool_means, pool_variances
+from pymc_twostage.stage_one.weights import effective_count, moments, sorted_columns
 
 #: Shapes are tabulated on normal scores between minus and plus this.
 REACH = 4.0
@@ -45,29 +46,51 @@ class Shape:
         }[self.kind]
 
 
+#: The recipes that are tried, from plain to rich.
+FLEXIBLE = (
+    Shape("shared", 0.3),
+    Shape("shared", 0.08),
+    Shape("own", 0.8, weight=0.5),
+    Shape("own", 0.8),
+    Shape("own", 0.35),
+)
+KERNELS = (Shape("kde", 1.0), Shape("kde", 0.5), Shape("kde", 0.25))
+
+
 def fit_marginals(
-    draws: np.ndarray, lower: np.ndarray, upper: np.ndarray, shape: Shape
+    draws: np.ndarray,
+    weights: np.ndarray | None,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    shape: Shape,
 ) -> Marginals:
     """Fit one recipe to draws of shape ``(S, sites)`` that lie strictly inside their bounds."""
-    spread = np.maximum(draws.std(axis=0), 1e-150)
+    count = effective_count(weights, len(draws))
+    loc, variance = moments(draws, weights)
+    spread = np.maximum(np.sqrt(variance * (1 - 1 / count)), 1e-150)
     bounds = Bounds(lower, upper, spread * (1e3 if shape.logarithmic else 0.5))
-    free = bounds.release(draws)
-    loc, scale = free.mean(axis=0), np.maximum(free.std(axis=0, ddof=1), 1e-150)
+    if (free := bounds.release(draws)) is not draws:
+        loc, variance = moments(free, weights)
+    scale = np.maximum(np.sqrt(variance), 1e-150)
     standard = (free - loc) / scale
     if shape.kind == "normal":
         if shape.pooled:
-            loc = pool_means(free)
-            kurtosis = max(float(np.mean(np.square(standard**2))), 3.0)
-            scale = np.sqrt(pool_variances(scale**2, 2 * (len(draws) - 1) / (kurtosis - 1)))
+            loc = pool_means(free, weights)
+            standard *= standard
+            fourth = np.einsum("si,si->s", standard, standard) / draws.shape[1]
+            kurtosis = max(float(np.average(fourth, weights=weights)), 3.0)
+            scale = np.sqrt(pool_variances(scale**2, 2 * (count - 1) / (kurtosis - 1)))
         return Marginals(loc, scale, np.empty((0, 3)), REACH, bounds)
 
+    ordered = sorted_columns(standard, weights)
     fine = shape.kind == "kde" or shape.width < 0.2
     grid = np.linspace(-REACH, REACH, 257 if fine and draws.shape[1] <= 10_000 else 49)
     if shape.kind == "kde":
-        blocks = np.array_split(standard.T, -(-draws.shape[1] // 1000))
-        controls = np.vstack([_kde_quantiles(block, shape.width, grid) for block in blocks])
+        blocks = np.array_split(ordered.T, -(-draws.shape[1] // 1000))
+        width = shape.width * count**-0.2
+        controls = np.vstack([_kde_quantiles(block, width, grid) for block in blocks])
     else:
-        shift, stretch, controls = _smooth_quantiles(np.sort(standard, axis=0), shape, grid)
+        shift, stretch, controls = _smooth_quantiles(ordered, shape, grid)
         loc, scale = loc + scale * shift, scale * stretch
     if math.isinf(shape.nu):
         return Marginals(loc, scale, controls, REACH, bounds)
@@ -134,9 +157,9 @@ def _smooth_quantiles(
 
 def _kde_quantiles(samples: np.ndarray, width: float, grid: np.ndarray) -> np.ndarray:
     """Return the quantiles, at normal scores ``grid``, of a kernel density for each row."""
-    count, size = samples.shape
+    count = len(samples)
     low, high = np.percentile(samples, [25, 75], axis=1, keepdims=True)
-    bandwidth = width * 0.9 * np.clip((high - low) / 1.34, 0.1, 1.0) * size**-0.2
+    bandwidth = width * 0.9 * np.clip((high - low) / 1.34, 0.1, 1.0)
     span = np.ptp(samples, axis=1, keepdims=True)
     bandwidth = np.maximum(bandwidth, 2 * span / _KDE_BINS)
     start = samples.min(axis=1, keepdims=True) - 6 * bandwidth

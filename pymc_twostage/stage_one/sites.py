@@ -4,6 +4,8 @@ import hashlib
 
 import numpy as np
 
+from pymc_twostage.stage_one.weights import effective_count, even_rows
+
 
 def first_copies(rows: np.ndarray) -> np.ndarray:
     """Return, for each row, the position of the first row that equals it."""
@@ -11,6 +13,12 @@ def first_copies(rows: np.ndarray) -> np.ndarray:
     # Adding zero turns -0.0 into 0.0.
     keys = (hashlib.blake2b((row + 0.0).tobytes(), digest_size=16).digest() for row in rows)
     return np.array([seen.setdefault(key, i) for i, key in enumerate(keys)])
+
+
+def column_blocks(draws: np.ndarray) -> list[slice]:
+    """Divide the columns into runs that are cheap to copy."""
+    width = max(1_000_000 // len(draws), 1)
+    return [slice(start, start + width) for start in range(0, draws.shape[1], width)]
 
 
 def find_sites(draws: np.ndarray, merge: bool) -> np.ndarray:
@@ -66,17 +74,23 @@ def smooth_ties(
     draws: np.ndarray, lower: np.ndarray, upper: np.ndarray, *, unround: bool
 ) -> np.ndarray:
     """Return draws fit for a density: off their bounds and, if ``unround``, off their lattice."""
-    draws = draws.copy()
+    given = draws
     rng = np.random.default_rng(0)
     # Copies of a row must stay copies. With few columns, equal rows may be separate draws.
     first = first_copies(draws) if draws.shape[1] > 5 else np.arange(len(draws))
-    gaps = np.diff(np.sort(draws[np.unique(first)], axis=0), axis=0)
-    if unround and (tied := (gaps == 0).mean(axis=0) > 0.05).any():
-        step = np.where(gaps[:, tied] > 0, gaps[:, tied], np.inf).min(axis=0)
-        noise = rng.uniform(-0.5, 0.5, (len(draws), tied.sum()))
-        draws[:, tied] += step * noise[first]
+    step = np.zeros(draws.shape[1])
+    for run in column_blocks(draws) if unround else ():
+        gaps = np.diff(np.sort(draws[np.unique(first), run], axis=0), axis=0)
+        smallest = np.where(gaps > 0, gaps, np.inf).min(axis=0)
+        step[run] = np.where((gaps == 0).mean(axis=0) > 0.05, smallest, 0.0)
+    if (tied := step > 0).any():
+        draws = draws.copy()
+        draws[:, tied] += step[tied] * rng.uniform(-0.5, 0.5, (len(draws), tied.sum()))[first]
     for bound, side in ((lower, 1.0), (upper, -1.0)):
-        columns = np.flatnonzero((side * (draws - bound) <= 0).any(axis=0))
+        columns = np.flatnonzero(side * ((draws.min(0) if side > 0 else draws.max(0)) - bound) <= 0)
+        if not len(columns):
+            continue
+        draws = draws.copy() if draws is given else draws
         clear = side * (draws[:, columns] - bound[columns])
         room = np.where(clear > 0, clear, np.inf).min(axis=0)
         room = np.minimum(room, draws[:, columns].std(axis=0))
@@ -85,7 +99,7 @@ def smooth_ties(
     return draws
 
 
-def looks_dependent(draws: np.ndarray, block: np.ndarray) -> bool:
+def looks_dependent(draws: np.ndarray, weights: np.ndarray | None, block: np.ndarray) -> bool:
     """Say whether columns in different blocks are clearly correlated.
 
     The summed squared correlations are set against their values when each block's rows are
@@ -95,7 +109,11 @@ def looks_dependent(draws: np.ndarray, block: np.ndarray) -> bool:
         return False
     distinct = np.unique(first_copies(draws))
     if len(distinct) >= 0.2 * len(draws) and len(np.unique(draws[:, 0])) > 0.5 * len(distinct):
-        draws = draws[distinct]
+        draws, weights = draws[distinct], None if weights is None else weights[distinct]
+    if weights is not None:
+        # A row that was taken twice would look like dependence.
+        wanted = int(effective_count(weights, len(draws)))
+        draws = draws[np.unique(even_rows(weights, wanted))]
     draws = draws[:: -(-len(draws) // 500)]
     count, size = draws.shape
     centred = draws - draws.mean(axis=0)

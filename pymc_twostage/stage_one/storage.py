@@ -22,7 +22,7 @@ from pymc_twostage.stage_one.shapes import Shape
 from pymc_twostage.stage_one.structures import Structure
 from pymc_twostage.stage_one.weights import WEIGHT
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_KEY = "pymc_twostage_format"
 
 
@@ -62,7 +62,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
             "Upgrade pymc-twostage."
         )
     try:
-        return _from_dataset(data)
+        return _from_dataset(_from_format_1(data) if found == 1 else data)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ValueError(
             f"{path} is damaged: part of the fitted stage one is missing or does not match the "
@@ -107,6 +107,8 @@ def _to_dataset(fit: Fit) -> xr.Dataset:
         if labels is not None:
             for level in range(labels.nlevels):
                 data[f"{axis}_labels_{level}"] = (axis, _storable(labels.get_level_values(level)))
+    if draws.weights is not None:
+        data[WEIGHT] = ("draw", draws.weights)
     if options.locations is not None:
         data["locations"] = (("element", "coordinate"), options.locations)
     if isinstance(options.dependence, str):
@@ -154,6 +156,15 @@ def _read_draws(data: xr.Dataset) -> Draws:
     arrays["draws"].flags.writeable = False
     names = tuple(data.attrs.get(f"{axis}_name") for axis in axes)
     return Draws(arrays["draws"], names, tuple(labels), arrays.get(WEIGHT))
+
+
+def _from_format_1(data: xr.Dataset) -> xr.Dataset:
+    """Bring the contents of a file of format 1 to today's."""
+    if "structure" in data.attrs:
+        structure = json.loads(data.attrs["structure"])
+        structure["rule"] = "location" if structure.pop("by_location") else "correlation"
+        data = data.assign_attrs(structure=json.dumps(structure))
+    return data
 
 
 def _from_dataset(data: xr.Dataset) -> Fit:

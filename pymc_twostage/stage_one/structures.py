@@ -2,15 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from pymc_twostage.stage_one import neighbours, vecchia
 from pymc_twostage.stage_one.dependence import VARIANCE_FLOOR, Dependence
 from pymc_twostage.stage_one.pooling import pool_variances
+from pymc_twostage.stage_one.time_axis import TimeAxis
+from pymc_twostage.stage_one.weights import effective_count, moments
 
 MAX_FACTORS = 120
 MAX_NEIGHBOURS = 30
+
+Rule = Literal["correlation", "location", "order"]
 
 
 @dataclass(frozen=True)
@@ -19,7 +24,8 @@ class Structure:
 
     factors: int = 0
     neighbours: int = 0
-    by_location: bool = False
+    #: How the neighbours are found.
+    rule: Rule = "correlation"
 
     def describe(self) -> str:
         """Name the recipe for the log."""
@@ -27,24 +33,36 @@ class Structure:
         if self.factors:
             parts.append(f"{self.factors} factor{'s' * (self.factors > 1)}")
         if self.neighbours:
-            rule = "location" if self.by_location else "correlation"
             plural = "s" * (self.neighbours > 1)
-            parts.append(f"Vecchia with {self.neighbours} neighbour{plural} by {rule}")
+            parts.append(f"Vecchia with {self.neighbours} neighbour{plural} by {self.rule}")
         return " plus ".join(parts) or "independent"
 
 
 class Geography:
-    """The sites' order and nearest neighbours by location, which no draw affects."""
+    """Where the sites lie in space and along a time axis, as far as either is known."""
 
-    def __init__(self, locations: np.ndarray) -> None:
-        self.order, self.nearest = neighbours.by_location(locations, MAX_NEIGHBOURS)
-        self._locations = locations
+    def __init__(self, locations: np.ndarray | None, time: TimeAxis | None) -> None:
+        self.locations, self.time = locations, time
         self._hints: dict[int, np.ndarray] = {}
+        #: The ways to find neighbours that are worth trying.
+        self.rules: list[Rule] = ["correlation"]
+        if locations is not None:
+            self.rules.insert(0, "location")
+        if time is not None:
+            self.rules.append("order")
+
+    @cached_property
+    def by_location(self) -> tuple[np.ndarray, np.ndarray]:
+        """An order of the sites, and each one's nearest earlier sites."""
+        assert self.locations is not None
+        return neighbours.by_location(self.locations, MAX_NEIGHBOURS)
 
     def hints(self, count: int) -> np.ndarray:
         """Return the kriging weights of the ``count`` nearest."""
+        assert self.locations is not None
         if count not in self._hints:
-            self._hints[count] = vecchia.kriging_weights(self._locations, self.nearest[:, :count])
+            nearest = self.by_location[1][:, :count]
+            self._hints[count] = vecchia.kriging_weights(self.locations, nearest)
         return self._hints[count]
 
 
@@ -58,11 +76,18 @@ class Scores:
     def __init__(
         self,
         scores: np.ndarray,
+        weights: np.ndarray | None,
         scale: np.ndarray,
-        geography: Geography | None,
+        geography: Geography,
         priors: dict[Structure, vecchia.WeightPrior],
     ) -> None:
+        #: How many equally weighted rows these are worth.
+        self.count = effective_count(weights, len(scores))
+        self.variances = moments(scores, weights)[1]
+        #: Scaled so that their cross-products are those of ``count`` equally weighted rows.
         self.scores = scores
+        if weights is not None:
+            self.scores = scores * np.sqrt(self.count * weights / weights.sum())[:, None]
         self._scale, self._geography, self._priors = scale, geography, priors
         self._correlated: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -84,8 +109,8 @@ class Scores:
 
     def fit(self, structure: Structure) -> Dependence:
         """Fit one recipe."""
-        rows, size = self.scores.shape
-        df = rows - 1 - structure.factors
+        rows, size = self.count, self.scores.shape[1]
+        df = max(rows - 1 - structure.factors, 1.0)
         loadings, remainder = np.empty((size, 0)), self.scores
         if structure.factors:
             components = self._components[:, : structure.factors]
@@ -96,27 +121,32 @@ class Scores:
             variances = np.maximum((remainder**2).sum(axis=0) / df, VARIANCE_FLOOR)
             loadings, variances = _denoise(loadings, variances, rows)
             return Dependence.diagonal(pool_variances(variances, df), loadings)
-        count = structure.neighbours
-        if structure.by_location and (geography := self._geography):
-            order, closest, hints = geography.order, geography.nearest, geography.hints(count)
-        else:
-            if structure.factors not in self._correlated:
-                found = neighbours.by_correlation(remainder, MAX_NEIGHBOURS)
-                self._correlated[structure.factors] = found
-            (order, closest), hints = (
-                self._correlated[structure.factors],
-                np.empty((size, count, 0)),
-            )
-        regressions = vecchia.Regressions(
-            remainder, df, closest[:, :count].copy(), hints, self._scale
-        )
+        order, closest, hints = self._neighbours(structure, remainder)
+        regressions = vecchia.Regressions(remainder, df, closest, hints, self._scale)
+        if structure.rule == "order" and (time := self._geography.time):
+            regressions.hint_by_series(time.series)
         if structure not in self._priors:
             self._priors[structure] = regressions.learn_prior()
         return Dependence(regressions.root(self._priors[structure]), loadings, order)
 
+    def _neighbours(self, structure: Structure, remainder: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return an order of the sites, their neighbours, and any hints at the weights."""
+        count, geography = structure.neighbours, self._geography
+        hints = np.empty((remainder.shape[1], count, 0))
+        if structure.rule == "order" and geography.time:
+            return geography.time.order, geography.time.nearest(count), hints
+        if structure.rule == "location":
+            (order, closest), hints = geography.by_location, geography.hints(count)
+        else:
+            if structure.factors not in self._correlated:
+                found = neighbours.by_correlation(remainder, MAX_NEIGHBOURS)
+                self._correlated[structure.factors] = found
+            order, closest = self._correlated[structure.factors]
+        return order, closest[:, :count].copy(), hints
+
 
 def _denoise(
-    loadings: np.ndarray, variances: np.ndarray, rows: int
+    loadings: np.ndarray, variances: np.ndarray, rows: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Hand back to each site the share of its own noise that the components absorbed."""
     if not loadings.size:

@@ -2,7 +2,8 @@
 
 With about a hundred draws, least squares overfits ten neighbours. So the weights get a normal
 prior that is learnt from all the sites. Its variance depends on the neighbour's rank. Its mean
-depends on the rank too and, where there are locations, on the weights that kriging would give.
+depends on the rank too, and on hints: the weights that kriging would give where there are
+locations, and along a time axis those that suit the site's whole series.
 """
 
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from pymc_twostage.stage_one.dependence import VARIANCE_FLOOR
 
 _PRIOR_SITES = 300
 _PRIOR_ROUNDS = 6
+_POOLED_STEPS = 100
 #: Prior variance of a site's common multiplier of its weights. A posterior is less dependent near
 #: a monitor than far from one, and the draws measure that well.
 _GAIN_VARIANCE = 0.02
@@ -59,15 +61,29 @@ class Regressions:
         hints: np.ndarray,
         scale: np.ndarray,
     ) -> None:
-        self._df, self._neighbours, self._hints = df, neighbours, hints
-        self._spread = np.sqrt(np.maximum((scores**2).sum(axis=0) / df, VARIANCE_FLOOR))
-        self._columns = np.ascontiguousarray((scores / self._spread).T)
+        self._df, self._neighbours, self._hints = float(df), neighbours, hints
+        self._spread = np.sqrt(
+            np.maximum(np.einsum("si,si->i", scores, scores) / df, VARIANCE_FLOOR)
+        )
+        self._columns = np.divide(scores.T, self._spread[:, None], order="C")
         self._scale = scale * self._spread
 
     def _features(self, sites: np.ndarray) -> np.ndarray:
         neighbours, hints = self._neighbours[sites], self._hints[sites]
         ratios = np.clip(self._scale[neighbours] / self._scale[sites, None], 0.3, 3.0)[..., None]
         return np.concatenate([(neighbours >= 0)[..., None], hints, hints * ratios], axis=-1)
+
+    def hint_by_series(self, series: np.ndarray) -> None:
+        """Take as each site's hint one regression pooled over a sample of its series."""
+        count, sizes = self._neighbours.shape[1], np.bincount(series)
+        members = np.split(np.argsort(series, kind="stable"), np.cumsum(sizes)[:-1])
+        pooled = np.zeros((len(sizes), count))
+        for k in np.flatnonzero(sizes):
+            sites = members[k][:: -(-sizes[k] // _POOLED_STEPS)].copy()
+            gram = _grams(self._columns, self._neighbours, sites).mean(axis=0)
+            among = gram[:-1, :-1] + 1e-6 * self._df * np.eye(count)
+            pooled[k] = np.linalg.solve(among, gram[:-1, -1])
+        self._hints = (pooled[series] * (self._neighbours >= 0))[..., None]
 
     def learn_prior(self) -> WeightPrior:
         """Fit the weights' prior by its marginal likelihood, on a sample of the sites."""
@@ -79,10 +95,11 @@ class Regressions:
         sites = sites[:: -(-len(sites) // _PRIOR_SITES)].copy()
         grams, features = _grams(self._columns, self._neighbours, sites), self._features(sites)
         by_rank = np.linalg.pinv(features.transpose(1, 0, 2), rcond=1e-3)
-        prior, noise = WeightPrior(coefficients, 0.3 / np.arange(1, count + 1)), None
+        prior = WeightPrior(coefficients, 0.3 / np.arange(1, count + 1))
+        noise = np.full(len(sites), VARIANCE_FLOOR)
         for _ in range(_PRIOR_ROUNDS):
             mean, precision = _moments(prior, features)
-            weights, covariance, noise = self._regress(grams, mean, precision, noise)
+            weights, covariance, noise = _regress(grams, mean, precision, noise, self._df)
             coefficients = np.einsum("rfs,sr->rf", by_rank, weights)
             # MacKay's form of the update, which converges in far fewer rounds than EM.
             mean = (features * coefficients).sum(axis=-1)
@@ -99,26 +116,14 @@ class Regressions:
         for sites in _blocks(size):
             grams = _grams(self._columns, neighbours, sites)
             moments = _moments(prior, self._features(sites))
-            noise = self._regress(grams, *moments, None)[2]
-            weights[sites], _, variances[sites] = self._regress(grams, *moments, noise)
+            noise = _regress(grams, *moments, np.full(len(sites), VARIANCE_FLOOR), self._df)[2]
+            weights[sites], _, variances[sites] = _regress(grams, *moments, noise, self._df)
         present = np.column_stack([np.ones(size, bool), neighbours >= 0])
         members = np.column_stack([np.arange(size), neighbours])
         entries = np.column_stack([np.ones(size), -weights]) / self._spread[members]
         entries /= np.sqrt(variances)[:, None]
         rows = np.nonzero(present)[0]
         return sparse.csr_array((entries[present], (rows, members[present])), shape=(size, size))
-
-    def _regress(
-        self, grams: np.ndarray, mean: np.ndarray, precision: np.ndarray, noise: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the weights' posterior means and covariances, and new residual variances."""
-        among, with_site = grams[:, :-1, :-1], grams[:, :-1, -1:]
-        ridge = VARIANCE_FLOOR if noise is None else noise[:, None, None]
-        inverse = np.linalg.inv(among + ridge * precision)
-        weights = inverse @ (with_site + ridge * precision @ mean[..., None])
-        squares = grams[:, -1, -1] + (weights * (among @ weights - 2 * with_site)).sum(axis=(1, 2))
-        left = np.maximum(self._df - np.einsum("sij,sij->s", inverse, among), 1.0)
-        return weights[..., 0], ridge * inverse, np.maximum(squares / left, VARIANCE_FLOOR)
 
 
 def _moments(prior: WeightPrior, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,6 +136,46 @@ def _moments(prior: WeightPrior, features: np.ndarray) -> tuple[np.ndarray, np.n
 
 def _blocks(size: int) -> list[np.ndarray]:
     return np.array_split(np.arange(size), -(-size // 500))
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def _regress(
+    grams: np.ndarray, mean: np.ndarray, precision: np.ndarray, noise: np.ndarray, df: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the weights' posterior means and covariances, and new residual variances."""
+    count = mean.shape[1]
+    weights, covariances = np.zeros(mean.shape), np.empty(precision.shape)
+    variances, pull, pivot_row = np.empty(len(grams)), np.empty(count), np.empty(count)
+    for s in range(len(grams)):
+        gram, inverse, own = grams[s], covariances[s], weights[s]
+        for i in range(count):
+            pull[i] = gram[count, i]
+            for j in range(count):
+                inverse[i, j] = gram[i, j] + noise[s] * precision[s, i, j]
+                pull[i] += noise[s] * precision[s, i, j] * mean[s, j]
+        for k in range(count):  # Gauss-Jordan elimination, in place
+            scale, inverse[k, k] = 1 / inverse[k, k], 1.0
+            for j in range(count):
+                pivot_row[j] = inverse[k, j] * scale
+            for i in range(count):
+                multiple, inverse[i, k] = inverse[i, k], 0.0
+                for j in range(count):
+                    inverse[i, j] -= multiple * pivot_row[j]
+            for j in range(count):
+                inverse[k, j] = pivot_row[j]
+        squares, used = gram[count, count], 0.0
+        for i in range(count):
+            for j in range(count):
+                own[i] += inverse[i, j] * pull[j]
+                used += inverse[i, j] * gram[i, j]
+                inverse[i, j] *= noise[s]
+        for i in range(count):
+            fitted = 0.0
+            for j in range(count):
+                fitted += gram[i, j] * own[j]
+            squares += own[i] * (fitted - 2 * gram[count, i])
+        variances[s] = max(squares / max(df - used, 1.0), VARIANCE_FLOOR)
+    return weights, covariances, variances
 
 
 @njit(cache=True, fastmath=True)

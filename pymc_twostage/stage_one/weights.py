@@ -112,6 +112,18 @@ def moments(rows: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, n
     return mean, shares @ (rows - mean) ** 2 / max(1 - shares.dot(shares), 1e-12)
 
 
+def sorted_columns(rows: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Return each column's order statistics or, with weights, as many evenly spaced quantiles."""
+    if weights is None:
+        return np.sort(rows, axis=0)
+    ordered, levels = np.empty_like(rows), (np.arange(len(rows)) + 0.5) / len(rows)
+    for j, column in enumerate(rows.T):
+        order = np.argsort(column)
+        middles = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+        ordered[:, j] = np.interp(levels, middles, column[order])
+    return ordered
+
+
 def even_rows(weights: np.ndarray, count: int, offset: float = 0.5) -> np.ndarray:
     """Return ``count`` row numbers in order, each as often as its weight asks, to within one."""
     edges = np.cumsum(weights)

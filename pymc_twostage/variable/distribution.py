@@ -29,6 +29,9 @@ class StageOneDraws:
     dims : str or tuple of str, optional
         The model's dims for the units. Labelled draws are matched to their coords by label, and
         may hold more units than the model.
+    weights : array, optional
+        One non-negative weight for each draw, on any scale. A ``.log_weight`` column, or weights
+        that :func:`read_draws` found, are used without being asked for.
     marginals : {"auto", "normal", "flexible", "kde"}
         How each unit's own distribution is estimated. ``"flexible"`` is a smooth shape, for
         skewed, heavy-tailed or two-humped draws.
@@ -74,6 +77,7 @@ class StageOneDraws:
         draws: Any,
         *,
         dims: Dims = None,
+        weights: Any = None,
         marginals: str = "auto",
         dependence: Any = "auto",
         locations: Any = None,
@@ -86,15 +90,15 @@ class StageOneDraws:
         if isinstance(draws, StageOne):
             named = [marginals, dependence]
             if any(not isinstance(x, str) or x != "auto" for x in named) or any(
-                x is not None for x in (locations, lower, upper)
+                x is not None for x in (weights, locations, lower, upper)
             ):
                 raise ValueError(
-                    "A StageOne is already fitted, so marginals, dependence, locations, lower and "
-                    "upper cannot change here. Pass them to StageOne instead."
+                    "A StageOne is already fitted, so its weights, marginals, dependence and "
+                    "other options cannot change here. Pass them to StageOne instead."
                 )
             fit = draws._fit.select(*place(draws._fit.draws, dims, model))
         else:
-            parsed = Draws.parse(draws)
+            parsed = Draws.parse(draws, weights=weights)
             placed = place(parsed, dims, model)
             options = Options.parse(parsed, marginals, dependence, locations, lower, upper)
             parsed, options, _ = select_units(parsed, options, *placed)

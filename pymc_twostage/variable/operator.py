@@ -63,7 +63,9 @@ class StageOneRV(SymbolicRandomVariable):
         size = pt.random.utils.normalize_size_param(size)
         inner_rng, inner_draws = rng.type(), draws.type()
         inner_size = size.type()
-        next_rng, row = _compat.random_rows(inner_rng, len(fit.draws.values), size, inner_size)
+        next_rng, row = _compat.random_rows(
+            inner_rng, len(fit.draws.values), fit.draws.weights, size, inner_size
+        )
         core = ",".join(f"n{axis}" for axis in range(len(fit.draws.shape)))
         stacked = f"s,{core}" if core else "s"
         op = cls(

@@ -152,9 +152,10 @@ def empirical_log_mass(fit: Fit, elements: TensorVariable) -> TensorVariable:
     draws = fit.draws.flat
     size = draws.shape[1]
     levels, codes = np.unique(draws, return_inverse=True)
-    keys, counts = np.unique(
-        codes.reshape(draws.shape) * size + np.arange(size), return_counts=True
+    keys, which = np.unique(
+        codes.reshape(draws.shape) * size + np.arange(size), return_inverse=True
     )
+    mass = np.bincount(which.ravel(), np.repeat(fit.draws.probabilities, size))
     inner = elements.type()
 
     def look_up(known: np.ndarray, wanted: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
@@ -164,7 +165,7 @@ def empirical_log_mass(fit: Fit, elements: TensorVariable) -> TensorVariable:
 
     code, is_level = look_up(levels, inner)
     entry, is_own = look_up(keys, code * size + np.arange(size))
-    log_mass = pt.constant(np.log(counts / len(draws)))[entry]
+    log_mass = pt.constant(np.log(mass))[entry]
     op = WithoutGradient([inner], [pt.switch(is_level & is_own, log_mass, -np.inf).sum(axis=-1)])
     op.reason = no_density_message(fit)
     return op(elements)

@@ -39,7 +39,7 @@ def test_a_field_gets_neighbours_and_keeps_its_spread(rng, located):
     field = kriged_field(rng)
     fitted = density(field.draws, locations=field.locations if located else None)
     assert fitted.structure.neighbours
-    assert fitted.structure.by_location == located
+    assert (fitted.structure.rule == "location") == located
     variances = fitted.dependence.variances(1000) * fitted.marginals.scale**2
     assert np.mean(variances / field.draws.var(axis=0, ddof=1)) == pytest.approx(1.01, abs=0.01)
 
