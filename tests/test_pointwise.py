@@ -300,3 +300,12 @@ def test_data_that_changed_since_the_fit_are_refused():
     pm.set_data({"x": np.zeros(N)}, model=model)
     with pytest.raises(ValueError, match="'x' is not the data that was sampled"):
         ts.log_likelihood(idata, model)
+
+
+def test_weighted_draws_are_averaged_with_their_weights():
+    weights = np.random.default_rng(1).exponential(size=len(DRAWS))
+    with pm.Model() as model:
+        pm.Normal("y", 3 * ts.StageOneDraws("zeta", DRAWS, weights=weights), 1.0, observed=Y)
+    idata = posterior(model, 2, stats=["zeta_iis_weight_ess"], zeta=DRAWS[0])
+    expected = np.log(weights @ stats.norm.pdf(Y, 3 * DRAWS) / weights.sum())
+    np.testing.assert_allclose(pooled(scored(model, idata)["y"])[0], expected)

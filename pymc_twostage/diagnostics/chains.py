@@ -93,8 +93,8 @@ def step_stats(stats: xr.Dataset, variable: str) -> tuple[str, dict[str, np.ndar
     return "", {}
 
 
-def check_step(stats: xr.Dataset, variable: str, count: int) -> list[Check]:
-    """Judge the acceptance rates and weights of the step that updated ``count`` draws."""
+def check_step(stats: xr.Dataset, variable: str, count: float) -> list[Check]:
+    """Judge the acceptance rates and weights of the step that updated ``count`` effective draws."""
     method, own = step_stats(stats, variable)
     rates = {
         name.removesuffix("_accept"): float(np.nanmean(values))
@@ -114,7 +114,7 @@ def check_step(stats: xr.Dataset, variable: str, count: int) -> list[Check]:
     if "weight_ess" in own:
         size, warning = float(np.median(own["weight_ess"])), ""
         few = size < min(_FEWEST_WEIGHTS[method], count / 2)
-        if few or (method == "importance" and collapsed(size, count)):
+        if few or (method == "importance" and collapsed(size, int(count))):
             warning = (
                 f"The importance weights of {variable!r} have collapsed: typically {size:.1f} "
                 "draws count, and the fit rests on those. Use AISStep with method='exact', or get "

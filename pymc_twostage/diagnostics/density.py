@@ -10,6 +10,7 @@ from pymc_twostage.diagnostics.report import Check
 from pymc_twostage.diagnostics.subject import Subject, affordable, spaced
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.sites import first_copies
+from pymc_twostage.stage_one.weights import effective_count
 
 _LEVELS = special.ndtr(np.linspace(-2, 2, 9))
 _SITES = 300
@@ -31,15 +32,19 @@ def effective_rows(fit: Fit) -> float:
     """Return how many independent draws the rows are worth, for a typical unit or their mean."""
     count = len(fit.draws.values)
     if count < 20:
-        return float(count)
-    draws = fit.draws.flat[:, fit.first_element[spaced(len(fit.first_element), _SITES)]]
+        return float(fit.draws.effective)
+    draws = fit.site_draws[:, spaced(len(fit.first_element), _SITES)]
     average = (draws / draws.std(axis=0)).mean(axis=1)
     series = np.column_stack([average, draws[:, spaced(draws.shape[1], 25)]])
     sizes = bulk_ess(series[None])
     # One series is a noisy witness, so the mean's own figure gets the benefit of the doubt.
     size = np.fmin(np.nanmedian(sizes[1:]), 2 * sizes[0])
-    distinct = len(np.unique(first_copies(fit.draws.flat))) if fit.density else count
-    return float(np.fmin(size, distinct))
+    # Discrete rows repeat by chance.
+    copies = first_copies(fit.draws.flat) if fit.smooth else np.arange(count)
+    distinct = effective_count(np.bincount(copies, fit.draws.probabilities), count)
+    if fit.draws.weights is None:
+        distinct = len(np.unique(copies))
+    return float(np.fmin(size * fit.draws.effective / count, distinct))
 
 
 def check_rows(subject: Subject, effective: float) -> Check:
@@ -47,9 +52,12 @@ def check_rows(subject: Subject, effective: float) -> Check:
     count = len(subject.fit.draws.values)
     warning = ""
     if effective < min(_FEW_EFFECTIVE, count / 3):
+        cause, remedy = "autocorrelated or repeated", "Run stage one for longer and thin it."
+        if subject.fit.draws.effective < count / 2:
+            cause, remedy = "unevenly weighted", "Get more draws, or ones with more even weights."
         warning = (
-            f"The {count} draws of {subject.name!r} are autocorrelated or repeated, and worth only "
-            f"about {effective:.0f} independent ones. Run stage one for longer and thin it."
+            f"The {count} draws of {subject.name!r} are {cause}, and worth only about "
+            f"{effective:.0f} independent ones. {remedy}"
         )
     finding = f"{count:,} draws, worth about {effective:,.0f} independent ones"
     return Check(f"{subject.name}: autocorrelation", finding, warning)
@@ -77,15 +85,17 @@ def check_held_out(
     subject: Subject, halves: list[tuple[np.ndarray, Fit]], effective: float
 ) -> list[Check]:
     """Set each half's density against the other half of the draws."""
-    if len(halves) < 3 or len(subject.fit.draws.values) < 20:
+    if len(halves) < 3 or subject.fit.draws.effective < 20:
         return [Check(f"{subject.name}: density", "too few draws to hold any out", made=False)]
     rng, gaps, ratios = np.random.default_rng(0), [], []
     for mask, half in halves:
-        draws = subject.fit.draws.flat[:, half.first_element]
-        simulated = simulate(half, affordable(10 * draws.shape[1], 1000), rng)
-        seen, unseen = draws[mask], draws[~mask]
+        seen, unseen = (
+            half.contract(subject.fit.draws.take(np.flatnonzero(rows)).resampled().flat)
+            for rows in (mask, ~mask)
+        )
+        simulated = simulate(half, affordable(10 * seen.shape[1], 1000), rng)
         gaps.append(_squared_gap(seen, unseen, simulated))
-        if draws.shape[1] > 1:
+        if seen.shape[1] > 1:
             ratios.append(_spread_ratios(half, seen, unseen, simulated))
     checks = [_judge_marginals(subject, np.array(gaps))]
     return [*checks, _judge_dependence(subject, ratios, effective)] if ratios else checks
@@ -142,7 +152,7 @@ def _spread(values: np.ndarray) -> float:
 def _judge_marginals(subject: Subject, gaps: np.ndarray) -> Check:
     gap, warning = math.sqrt(max(gaps.mean(), 0.0)), ""
     # A density from few draws is wider than they are, on purpose.
-    slight = _MARGINAL_GAP + 1 / len(subject.fit.draws.values)
+    slight = _MARGINAL_GAP + 1 / subject.fit.draws.effective
     if gaps.mean() - 2 * gaps.std(ddof=1) > slight**2:
         remedy = {
             "normal": "Use marginals='auto'.",

@@ -52,7 +52,7 @@ class _Laplace:
         """Move the expansion from the posterior that was sampled to this density's own."""
         density, prior = self._fit.density, self.sampler.prior
         assert density is not None
-        scores = density.marginals.inverse(exposures[:, self._fit.first_element])
+        scores = density.marginals.inverse(self._fit.contract(exposures))
         scores = scores[:, density.dependence.order]
         spread = np.maximum(scores.std(axis=0), 1e-3)
         rng = np.random.default_rng(0)

@@ -12,11 +12,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_twostage.diagnostics.density import simulate
 from pymc_twostage.diagnostics.report import Check
 from pymc_twostage.diagnostics.subject import Subject, affordable
 from pymc_twostage.names import unit_index, unit_name
 from pymc_twostage.stage_one.dependence import Dependence
 from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.weights import moments
+from pymc_twostage.steps.bending import Bending, bent_message
 
 #: The chance that some summary of a sound fit looks surprising.
 _FALSE_ALARMS = 0.01
@@ -40,8 +43,9 @@ class Summary:
 def unit_table(subject: Subject, exposures: np.ndarray) -> pd.DataFrame:
     """Tabulate stage one against the posterior, for each flat element."""
     draws = subject.fit.draws.flat
-    varies = subject.fit.site >= 0
-    mean, spread = draws.mean(axis=0), np.where(varies, draws.std(axis=0, ddof=1), 0.0)
+    varies = np.ptp(draws, axis=0) > 0
+    mean, spread = subject.fit.draws.moments()
+    spread = np.where(varies, spread, 0.0)
     unit = np.where(varies, spread, np.inf)
     after, left = exposures.mean(axis=0), np.where(varies, exposures.std(axis=0), 0.0)
     # A stored draw may come back from the trace with rounding error.
@@ -67,9 +71,20 @@ def pushed_to_edge(table: pd.DataFrame) -> np.ndarray:
     return found[np.argsort(-np.abs(table["shift"].to_numpy()[found]))]
 
 
-def check_feedback(subject: Subject, exposures: np.ndarray, table: pd.DataFrame) -> list[Check]:
+def is_bent(subject: Subject, exposures: np.ndarray) -> bool:
+    """Say whether the exposures were bent to fit a pattern, by the test that the step makes."""
+    fit = subject.fit
+    if subject.replaced or not subject.has_scores or not (bending := Bending(fit)).possible:
+        return False
+    assert fit.density is not None
+    return bending.is_bent(bending.measure(fit.density.marginals.inverse(fit.contract(exposures))))
+
+
+def check_feedback(
+    subject: Subject, exposures: np.ndarray, table: pd.DataFrame, bent: bool = False
+) -> list[Check]:
     """Judge the feedback overall, and name the units that it pushed to the edge."""
-    varying = table[subject.fit.site >= 0]
+    varying = table[table["stage_one_sd"] > 0]
     moved = math.sqrt((varying["shift"] ** 2).mean())
     # By the law of total variance, the means move by as much as the variances shrink.
     kept = ((varying["posterior_sd"] / varying["stage_one_sd"]) ** 2).mean()
@@ -77,21 +92,17 @@ def check_feedback(subject: Subject, exposures: np.ndarray, table: pd.DataFrame)
     if not subject.recorded:
         finding += " (drawn again, as the trace lacks them)"
 
+    if subject.replaced:
+        finding = f"means moved {moved:.2f} stage-one sds, as a replaced prior is meant to allow"
+        return [Check(f"{subject.name}: feedback", finding, made=False)]
+
     edge = pushed_to_edge(table)
     named = ", ".join(
         f"{unit_name(table.index, i)} ({table['shift'].iloc[i]:+.1f} sds)" for i in edge[:3]
     )
     named += f" and {len(edge) - 3:,} more" if len(edge) > 3 else ""
-    warning = ""
-    if signs := _conflicts(subject, exposures):
-        warning = (
-            f"The outcome is fighting stage one for {subject.name!r}: {'; '.join(signs[:2])}. "
-            + (f"Pushed to the edge of their draws: {named}. " if len(edge) else "")
-            + "A misspecified stage two drags the exposures to fit itself, so check its form, its "
-            "outliers and the order of its units, and compare with the cut, which has no "
-            "feedback: compare_methods(methods=['ais', 'cut'])."
-        )
-    chance = 2 * len(varying) / (len(subject.fit.draws.values) + 1)
+    warning = _advice(subject, bent, _conflicts(subject, exposures), named)
+    chance = 2 * len(varying) / (subject.fit.draws.effective + 1)
     by_chance = f"about {chance:,.0f}" if chance >= 1 else "under 1"
     at_edge = f"{len(edge):,} of {len(varying):,} units ({by_chance} by chance)"
     return [
@@ -100,23 +111,49 @@ def check_feedback(subject: Subject, exposures: np.ndarray, table: pd.DataFrame)
     ]
 
 
+def _advice(subject: Subject, bent: bool, signs: list[str], at_edge: str) -> str:
+    """Return the warning, if there is one, with the likeliest remedy first."""
+    pushed = f"Pushed to the edge of their draws: {at_edge}. " if at_edge else ""
+    if bent:
+        first = bent_message(subject.name)
+        if subject.guarded:
+            first = (
+                f"Feedback from the outcome has bent {subject.name!r} although it has a "
+                "Discrepancy, so the effect cannot be trusted. Check that the term is added and "
+                "indexed just as the exposure is, raise its sigma, and give any locations."
+            )
+        also = f" Also, {'; '.join(signs[:2])}. {pushed}If that remains, check the model's form."
+        return first + (also if signs else "")
+    if not signs:
+        return ""
+    guard = "" if subject.guarded else "add a Discrepancy if the outcome has a pattern, "
+    return (
+        f"The outcome is fighting stage one for {subject.name!r}: {'; '.join(signs[:2])}. {pushed}"
+        f"A misspecified stage two drags the exposures to fit itself, so {guard}check its form, "
+        "its outliers and the order of its units, and compare with the cut, which has no "
+        "feedback: compare_methods(methods=['ais', 'cut'])."
+    )
+
+
 def _conflicts(subject: Subject, exposures: np.ndarray) -> list[str]:
     """Return the ways in which the posterior is unlike stage one, the clearest first."""
     fit, rng = subject.fit, np.random.default_rng(0)
-    sites, count = exposures[:, fit.first_element], affordable(2 * len(fit.first_element), 2000)
+    sites, count = fit.contract(exposures), affordable(2 * len(fit.first_element), 2000)
     dependence = None
-    if subject.uses_density:
+    if subject.has_scores:
         assert fit.density is not None
         dependence = fit.density.dependence
         posterior, reference = fit.density.marginals.inverse(sites), dependence.sample(count, rng)
         unit = np.abs(reference).mean(axis=0) * math.sqrt(math.pi / 2)
     else:
-        draws = fit.site_draws
-        rows = rng.integers(len(draws), size=(count, fit.block.max() + 1))
-        rows = rows[:, fit.block] if subject.method == "iis" else rows[:, :1]
-        posterior = sites - draws.mean(axis=0)
-        reference = np.take_along_axis(draws - draws.mean(axis=0), rows, axis=0)
-        unit = draws.std(axis=0)
+        draws, (mean, unit) = fit.site_draws, _site_moments(fit)
+        if subject.uses_density:
+            reference = simulate(fit, count, rng)
+        else:
+            rows = fit.draws.pick(rng, (count, fit.block.max() + 1))
+            rows = rows[:, fit.block] if subject.method == "iis" else rows[:, :1]
+            reference = np.take_along_axis(draws, rows, axis=0)
+        posterior, reference = sites - mean, reference - mean
     posterior, reference = posterior / unit, reference / unit
 
     summaries, found = _summaries(fit, dependence, unit), []
@@ -128,6 +165,11 @@ def _conflicts(subject: Subject, exposures: np.ndarray) -> list[str]:
         if surprise > limit and abs(seen.mean() - expected.mean()) > summary.slight:
             found.append((-surprise, summary.meaning))
     return list(dict.fromkeys(meaning for _, meaning in sorted(found)))
+
+
+def _site_moments(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    means, variances = moments(fit.site_draws, fit.draws.weights)
+    return means, np.sqrt(variances)
 
 
 def _surprise(seen: np.ndarray, expected: np.ndarray) -> float:
@@ -178,8 +220,7 @@ def _summaries(fit: Fit, dependence: Dependence | None, unit: np.ndarray) -> lis
             slight=0.25,
         )
     )
-    draws = fit.site_draws
-    means, spreads = draws.mean(axis=0), draws.std(axis=0)
+    means, spreads = _site_moments(fit)
     for own in (fit.component == k for k in np.unique(fit.component)):
         if own.sum() >= _FEWEST_FOR_PATTERNS and np.ptp(means[own]) > 0:
             summaries += _trends(means, spreads, own, dependence, unit)

@@ -70,7 +70,7 @@ def squared_errors(
 
 def _log_density(fit: Fit, exposures: np.ndarray) -> np.ndarray:
     assert fit.density is not None
-    return fit.density.log_density(exposures[:, fit.first_element])
+    return fit.density.log_density(fit.contract(exposures))
 
 
 def _from_draws(tilts: np.ndarray, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

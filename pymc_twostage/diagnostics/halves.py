@@ -21,13 +21,18 @@ def split_rows(fit: Fit) -> np.ndarray:
     """Return masks of the rows in each half. Any two halves share half their rows."""
     draws = fit.draws.flat
     # Copies of a row stay together, unless the draws are discrete and so repeat by chance.
-    first = first_copies(draws) if fit.density else np.arange(len(draws))
+    first = first_copies(draws) if fit.smooth else np.arange(len(draws))
     distinct, rank = np.unique(first, return_inverse=True)
     blocks = BLOCKS if len(distinct) >= BLOCKS and draws.size <= _LARGE else BLOCKS // 2
     if len(distinct) < blocks:
         return np.empty((0, len(draws)), bool)
     signs = hadamard(blocks)[1:] * (-1) ** np.arange(blocks - 1)[:, None]
-    return signs[:, rank * blocks // len(distinct)] > 0
+    if fit.draws.weights is None:
+        return signs[:, rank * blocks // len(distinct)] > 0
+    # The runs hold equal weight, as far as heavy rows allow.
+    shares = np.bincount(rank, fit.draws.weights)
+    masks = signs[:, (blocks * (np.cumsum(shares) - shares / 2)).astype(int)[rank]] > 0
+    return masks[masks.any(axis=1) & ~masks.all(axis=1)]
 
 
 def fit_halves(fit: Fit, masks: np.ndarray) -> list[tuple[np.ndarray, Fit]]:
@@ -44,13 +49,14 @@ def fit_halves(fit: Fit, masks: np.ndarray) -> list[tuple[np.ndarray, Fit]]:
 
 
 def _fit_rows(fit: Fit, rows: np.ndarray) -> Fit:
-    if len(rows) >= _FEWEST_FOR_RECIPE:
+    draws = fit.draws.take(rows)
+    if (count := int(draws.effective)) >= _FEWEST_FOR_RECIPE:
         density = fit.density
-        if density and density.structure and (factors := density.structure.factors) > len(rows) / 4:
+        if density and density.structure and (factors := density.structure.factors) > count / 4:
             # It was the number of rows that limited the factors, so half as many get fewer.
-            fewer = replace(density.structure, factors=max(factors // 2, len(rows) // 4))
+            fewer = replace(density.structure, factors=max(factors // 2, count // 4))
             fit = replace(fit, density=replace(density, structure=fewer))
         return fit.refit(rows)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        return Fit.estimate(replace(fit.draws, values=fit.draws.values[rows]), fit.options)
+        return Fit.estimate(draws, fit.options)

@@ -10,16 +10,20 @@ import xarray as xr
 
 from pymc_twostage import _compat
 from pymc_twostage.diagnostics import chains, density, feedback
+from pymc_twostage.diagnostics.covariates import check_covariates
 from pymc_twostage.diagnostics.few_draws import HARMFUL, NEGLIGIBLE, Quantities, squared_errors
 from pymc_twostage.diagnostics.halves import fit_halves, split_rows
 from pymc_twostage.diagnostics.report import Check, Report
 from pymc_twostage.diagnostics.subject import NO_FEEDBACK, Subject, spaced
 from pymc_twostage.diagnostics.trace import Trace
+from pymc_twostage.discrepancy import discrepancies
 from pymc_twostage.names import choose_names, element_names
 
 _FEWEST_POSTERIOR_DRAWS = 20
 #: Elements of a large variable at which its error is measured.
 _SAMPLED_ELEMENTS = 200
+#: With fewer effective draws, a poor density may be what makes the exposures look bent.
+_ENOUGH_TO_CLEAR = 50
 
 
 def diagnose(
@@ -30,8 +34,8 @@ def diagnose(
     """Say whether a two-stage fit can be trusted, and what to do if not.
 
     It asks whether there are enough stage-one draws, whether the fitted density describes them,
-    whether the outcome fights stage one, and whether the sampler worked. It samples nothing
-    again, and gives the same answer on every call.
+    whether the outcome has bent the exposures, whether stage one needed to see a covariate, and
+    whether the sampler worked. It samples nothing again, and gives the same answer on every call.
 
     Parameters
     ----------
@@ -42,7 +46,8 @@ def diagnose(
         The model that was sampled; by default the one in context.
     var_names : str or list of str, optional
         The parameters to report on, which may include a ``Deterministic``; a leading ``~`` leaves
-        one out. By default, every free variable but the stage-one ones.
+        one out. By default, every free variable but the stage-one ones and the standard
+        normals behind a :func:`Discrepancy`.
 
     Returns
     -------
@@ -75,10 +80,11 @@ def diagnose(
         )
     known = [str(name) for name in posterior]
     free = [rv.name for rv in trace.model.free_RVs if rv.name in known]
-    ordinary = [name for name in free if name not in trace.variables]
+    whites = {white.name for parts in discrepancies(trace.model) for white in parts.whites}
+    ordinary = [name for name in free if name not in trace.variables and name not in whites]
     shown = choose_names(var_names, known, ordinary)
     wanted = list(dict.fromkeys([*shown, *ordinary]))
-    return examine(
+    return _examine(
         [Subject.read(trace, name) for name in trace.variables],
         posterior[list(dict.fromkeys([*wanted, *free]))],
         trace.stats,
@@ -88,7 +94,7 @@ def diagnose(
     )
 
 
-def examine(
+def _examine(
     subjects: Sequence[Subject],
     posterior: xr.Dataset,
     stats: xr.Dataset,
@@ -107,24 +113,22 @@ def examine(
     )
     quantities, row = _quantities(posterior, parametric, continuous, table)
     reported = table.index[table["variable"].isin(shown)]
-    errors, checks, units = {}, [], {}
+    errors = {}
+    units: dict[str, pd.DataFrame] = {}
+    first: list[Check] = []
+    checks: list[Check] = []
     for subject in subjects:
+        moved, bent = _check_feedback(subject, units)
         squares, own = _check_draws(subject, quantities, stats)
         if squares is not None and len(reported):
             by_row = pd.Series(squares).groupby(row).mean().reindex(reported)
             errors[subject] = by_row.clip(lower=0)
-            own.insert(0, _check_errors(subject, np.sqrt(errors[subject])))
-        checks += own
-        name = f"{subject.name}: feedback"
-        if subject.method in NO_FEEDBACK or not len(subject.fit.first_element):
-            checks.append(Check(name, "there is none in this fit", made=False))
-        elif subject.exposures is None:
-            checks.append(Check(name, f"keep {subject.name!r} in the trace to check", made=False))
-        else:
-            exposures = subject.exposures[1]
-            units[subject.name] = feedback.unit_table(subject, exposures)
-            checks += feedback.check_feedback(subject, exposures, units[subject.name])
-        checks += chains.check_step(stats, subject.name, len(subject.fit.draws.values))
+            own.insert(0, _check_errors(subject, np.sqrt(errors[subject]), bent))
+        # Bent exposures explain most other warnings, so they come first.
+        first, checks = (first + moved, checks + own) if bent else (first, checks + own + moved)
+        if not subject.replaced:
+            checks += check_covariates(subject.name, subject.fit, subject.covariates())
+        checks += chains.check_step(stats, subject.name, subject.fit.draws.effective)
     checks += [chains.check_mixing(table), *chains.check_divergences(stats)]
 
     parameters = table.loc[reported, ["r_hat", "ess_bulk"]]
@@ -132,7 +136,22 @@ def examine(
     most = max((len(subject.fit.draws.values) for subject in errors), default=0)
     parameters.insert(0, "error", np.sqrt(total))
     parameters.insert(1, "draws_needed", [_draws_needed(most, e) for e in parameters["error"]])
-    return Report(parameters, checks, units)
+    return Report(parameters, first + checks, units)
+
+
+def _check_feedback(subject: Subject, units: dict[str, pd.DataFrame]) -> tuple[list[Check], bool]:
+    """Return the checks of the feedback and whether it bent the exposures; add to ``units``."""
+    name = f"{subject.name}: feedback"
+    if subject.method in NO_FEEDBACK or not len(subject.fit.first_element):
+        return [Check(name, "there is none in this fit", made=False)], False
+    if subject.exposures is None:
+        return [Check(name, f"keep {subject.name!r} in the trace to check", made=False)], False
+    exposures = subject.exposures[1]
+    units[subject.name], bent = (
+        feedback.unit_table(subject, exposures),
+        feedback.is_bent(subject, exposures),
+    )
+    return feedback.check_feedback(subject, exposures, units[subject.name], bent), bent
 
 
 def _flat(draws: xr.DataArray) -> np.ndarray:
@@ -188,6 +207,9 @@ def _check_draws(
         checks = [density.check_independence(subject)] if subject.method == "iis" else []
         return None, [Check(name, "stage one was given as a mean and sd", made=False), *checks]
     masks, effective = split_rows(fit), density.effective_rows(fit)
+    if subject.uses_density and not subject.has_scores:
+        finding = "their error is measured only for continuous draws with no constraint"
+        return None, [Check(name, finding, made=False), density.check_rows(subject, effective)]
     halves = fit_halves(fit, masks) if subject.uses_density else []
     checks = [density.check_rows(subject, effective)]
     if subject.uses_density:
@@ -213,20 +235,24 @@ def _draws_needed(count: int, error: float) -> float:
     return max(float(f"{count * (error / NEGLIGIBLE) ** 2:.2g}"), count)
 
 
-def _check_errors(subject: Subject, errors: pd.Series) -> Check:
+def _check_errors(subject: Subject, errors: pd.Series, bent: bool) -> Check:
     name, count = f"{subject.name}: draws", len(subject.fit.draws.values)
+    described = f"{count:,} draws"
+    if subject.fit.draws.weights is not None:
+        described += f" (weighted, and worth {subject.fit.draws.effective:,.0f})"
     if errors.isna().all():
         advice = "keep every free variable in the trace, or sample for longer"
         return Check(name, f"to measure their error, {advice}", made=False)
     worst, error, warning = errors.idxmax(), errors.max(), ""
+    if error > HARMFUL and bent and subject.fit.draws.effective >= _ENOUGH_TO_CLEAR:
+        # Bent exposures lie where the density is least sure, which more draws would not mend.
+        return Check(name, "their error cannot be judged while the exposures are bent", made=False)
     if error > HARMFUL:
         smooth = subject.fit.density and not subject.uses_density
         other = ", or use AISStep, which needs fewer" if smooth else ""
         warning = (
-            f"{count:,} draws of {subject.name!r} are too few: they leave the estimate of {worst} "
+            f"{described} of {subject.name!r} are too few: they leave the estimate of {worst} "
             f"off by about {error:.1f} posterior sds, which its interval does not allow for. Get "
             f"about {_draws_needed(count, error):,.0f} draws from stage one{other}."
         )
-    return Check(
-        name, f"{count:,} draws leave an error of up to {error:.2f} sds ({worst})", warning
-    )
+    return Check(name, f"{described} leave an error of up to {error:.2f} sds ({worst})", warning)

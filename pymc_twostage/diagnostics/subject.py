@@ -1,18 +1,21 @@
 """One stage-one variable of a fit, as the arrays and functions that the checks work on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 
 import numpy as np
 
+from pymc_twostage.diagnostics.covariates import find_covariates
 from pymc_twostage.diagnostics.trace import Trace
 from pymc_twostage.graph.likelihood import Likelihood
+from pymc_twostage.graph.prior_ratio import prior_ratio
 from pymc_twostage.kernels.exact import ExactSampler
 from pymc_twostage.kernels.importance import IndependentSampler
 from pymc_twostage.kernels.likelihood import Terms, Values
 from pymc_twostage.names import with_model_labels
 from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.steps.bending import is_guarded
 from pymc_twostage.steps.record import density_used
 
 #: Methods in which the outcome does not inform the exposures.
@@ -47,6 +50,11 @@ class Subject:
     recorded: Callable[[np.ndarray], np.ndarray] | None
     #: Gives the likelihood and its other variables at some draws; None if those were not kept.
     likelihood: Callable[[np.ndarray], tuple[Terms, list[Values]]] | None
+    #: Whether the model has a ``Discrepancy`` for it, and whether its prior was replaced.
+    guarded: bool = False
+    replaced: bool = False
+    #: Gives the outcomes' covariates by name, each with a row for each unit.
+    covariates: Callable[[], dict[str, np.ndarray]] = field(default=dict)
 
     @classmethod
     def read(cls, trace: Trace, name: str) -> "Subject":
@@ -73,12 +81,20 @@ class Subject:
             trace.count,
             recorded if kept else None,
             likelihood if others_kept else None,
+            is_guarded(trace.model, rv),
+            prior_ratio(trace.model, rv) is not None,
+            lambda: find_covariates(trace.model, rv),
         )
 
     @property
     def uses_density(self) -> bool:
         """Whether the posterior rests on the fitted density, not on the draws themselves."""
         return self.fit.density is not None and self.method not in ("iis", "plug_in", *WHOLE_ROWS)
+
+    @property
+    def has_scores(self) -> bool:
+        """Whether the posterior rests on a density whose scores the exposures reveal."""
+        return self.uses_density and self.fit.smooth
 
     @cached_property
     def exposures(self) -> tuple[np.ndarray, np.ndarray] | None:

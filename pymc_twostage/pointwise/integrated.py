@@ -106,6 +106,12 @@ def log_likelihood(idata: _compat.Results, model: pm.Model | None = None) -> _co
         ratio = [term for term in [prior_ratio(model, zeta)] if term is not None]
         likelihood = UnitLikelihood(model, zeta, outcomes + ratio, posterior)
         by_draws = methods[zeta] == "iis" or fit.density is None or not len(fit.first_element)
+        if not (by_draws or fit.smooth):
+            raise ValueError(
+                f"The draws of {zeta.name!r} are discrete or constrained, and were sampled with "
+                "their dependence, so one unit's exposure cannot be integrated out given the "
+                "others. Use pm.compute_log_likelihood, and check its Pareto k values."
+            )
         integrate = _over_draws if by_draws else _over_density
         values = integrate(fit, likelihood, exposures)
         if ratio:  # Stage one times the ratio is a unit's density only once it is normalised.
@@ -151,12 +157,12 @@ def _over_draws(fit: Fit, likelihood: UnitLikelihood, exposures: np.ndarray) -> 
     units = len(likelihood.observed)
     moves = np.append(own_groups(fit, fit.block, likelihood.observed), -1)[fit.site] >= 0
     draws = (fit.draws.flat * moves).reshape(len(fit.draws.values), units, -1)
-    distinct = [np.unique(draws[:, unit], axis=0, return_counts=True) for unit in range(units)]
-    levels = max(len(counts) for _, counts in distinct)
+    distinct = [np.unique(draws[:, unit], axis=0, return_inverse=True) for unit in range(units)]
+    levels = max(len(rows) for rows, _ in distinct)
     values, log_shares = np.empty((levels, *draws.shape[1:])), np.full((levels, units), -np.inf)
-    for unit, (rows, counts) in enumerate(distinct):
+    for unit, (rows, level) in enumerate(distinct):
         values[:, unit] = np.resize(rows, (levels, rows.shape[1]))
-        log_shares[: len(counts), unit] = np.log(counts / len(draws))
+        log_shares[: len(rows), unit] = np.log(np.bincount(level.ravel(), fit.draws.probabilities))
 
     result = np.empty((len(exposures), units))
     for chunk in _chunks(len(exposures), units):

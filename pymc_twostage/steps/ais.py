@@ -64,6 +64,7 @@ class AISStep(StageOneStep):
     """
 
     name = "ais"
+    _warning: SamplerWarning | None
 
     def __init__(
         self,
@@ -154,7 +155,7 @@ class AISStep(StageOneStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Update the variable, and any parameters that move with it."""
-        self._warning: SamplerWarning | None = None
+        self._warning = None
         if self._exact and self._sampler is None:
             self._bending.reset()
         point, (stats,) = super().step(point)

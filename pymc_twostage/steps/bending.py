@@ -17,6 +17,7 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pytensor.tensor import TensorVariable
 from scipy.spatial.distance import cdist
 
+from pymc_twostage.discrepancy import discrepancies
 from pymc_twostage.graph.prior_ratio import prior_ratio
 from pymc_twostage.stage_one.dependence import Dependence
 from pymc_twostage.stage_one.fit import Fit
@@ -32,11 +33,16 @@ _LEAST_EXPLAINED = 0.1
 _FEWEST_SITES, _SMOOTH_PATTERNS, _MOST_ROWS = 20, 24, 200
 
 
-def remedy(name: str) -> str:
+def is_guarded(model: pm.Model, rv: TensorVariable) -> bool:
+    """Say whether a stage-one variable has a ``Discrepancy``."""
+    return any(parts.exposure == rv.name for parts in discrepancies(model))
+
+
+def bent_message(name: str) -> str:
     """Say what bent exposures mean for the fit, and what to do."""
     return (
-        "The outcome has a pattern that the covariates miss, and the fit explains it by inflating "
-        "the effect, so the effect and its interval cannot be trusted. Add "
+        f"Feedback from the outcome has bent {name!r} to fit a pattern that the covariates miss, "
+        "so the effect and its interval cannot be trusted. Add "
         f"pymc_twostage.Discrepancy('rest', {name.split('::')[-1]}, sigma=...) to the predictor, "
         "which takes up such a pattern."
     )
@@ -166,7 +172,8 @@ class BendingWatch:
         self._name, fit = rv.name, rv.owner.op.stage_one
         self._from_summary = fit.from_summary
         # Under a new prior, the posterior is not meant to look like stage one.
-        bending = None if prior_ratio(model, rv) is not None else Bending(fit)
+        exempt = prior_ratio(model, rv) is not None or is_guarded(model, rv)
+        bending = None if exempt else Bending(fit)
         self._bending = bending if bending and bending.possible else None
         self.reset()
 
@@ -186,7 +193,7 @@ class BendingWatch:
         self._done = bent or len(self._seen) == _LOOKS[-1]
         if not bent:
             return None
-        message = f"Feedback from the outcome has bent {self._name!r}. {remedy(self._name)}"
+        message = bent_message(self._name)
         if self._from_summary:
             message += " If these are measured values, first give them a prior with replace_prior."
         return SamplerWarning(WarningType.BAD_PARAMS, message, "warn")

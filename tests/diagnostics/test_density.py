@@ -55,3 +55,19 @@ def test_effective_rows_of_an_autoregression(noise):
 def test_resampled_rows_count_once(noise):
     draws = noise[np.random.default_rng(1).integers(25, size=300)]
     assert density.effective_rows(subject_of(draws, marginals="normal").fit) == 25
+
+
+def test_weighted_draws_are_judged_by_their_weights(noise):
+    # The weights turn a normal sample into one with two humps.
+    draws = np.random.default_rng(1).normal(size=(3000, 1))
+    weights = draws[:, 0] ** 2
+    assert list(held_out(draws, weights=weights, marginals="normal")) == ["marginals"]
+    assert not held_out(draws, marginals="normal")
+
+    weights = np.where(np.arange(300) % 10, 1e-4, 1.0)
+    subject = subject_of(noise, weights=weights, marginals="normal")
+    effective = density.effective_rows(subject.fit)
+    assert effective == pytest.approx(30, rel=0.15)
+    assert "unevenly weighted" in density.check_rows(subject, effective).warning
+    shares = split_rows(subject.fit) @ subject.fit.draws.weights
+    np.testing.assert_allclose(shares, 0.5, atol=0.07)

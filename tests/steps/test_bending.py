@@ -104,3 +104,12 @@ def test_plain_sampling_names_the_remedy_only_when_the_outcome_has_a_pattern(cap
                 assert "warning" not in idata.sample_stats
         finally:
             logger.removeHandler(caplog.handler)
+
+
+def test_a_model_that_has_a_discrepancy_is_not_told_to_add_one():
+    with pm.Model() as model:
+        zeta = ts.StageOneDraws.from_summary("zeta", np.linspace(-3, 3, SIZE), 1.0)
+        ts.Discrepancy("rest", zeta, sigma=1.0)
+    scores = np.random.default_rng(0).normal(-np.linspace(-3, 3, SIZE) / 2, 0.7, (100, SIZE))
+    watch = BendingWatch(model, zeta)
+    assert not any(watch.observe(row) for row in scores)
