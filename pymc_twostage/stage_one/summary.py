@@ -1,17 +1,21 @@
 """A stage one known only by a mean and a standard deviation for each unit."""
 
-from dataclasses import replace
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 from pymc_twostage.stage_one.density import Density
 from pymc_twostage.stage_one.dependence import Dependence
 from pymc_twostage.stage_one.draws import FEWEST_DRAWS, Draws
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.fit import Fit, select_units
+from pymc_twostage.stage_one.given_dependence import Precision, from_correlation, from_range
 from pymc_twostage.stage_one.labels import is_row_count
 from pymc_twostage.stage_one.marginals import Bounds, Marginals
 from pymc_twostage.stage_one.options import Options
@@ -19,13 +23,106 @@ from pymc_twostage.stage_one.options import Options
 _REACH = 5.0
 
 
-def parse_summary(
-    mean: Any, sd: Any, lower: Any, upper: Any, correlation: Any, wanted: Any
-) -> tuple[Draws, Options]:
-    """Check a summary, and hold it as draws whose first two rows are the mean and the sd.
+@dataclass(frozen=True)
+class Summary:
+    """A checked summary, held as draws whose first two rows are the mean and the sd."""
 
-    ``wanted`` holds the model's labels for the units, if it has any.
-    """
+    draws: Draws
+    options: Options
+    correlation_range: float | None
+    precision: Precision | None
+    #: Each flat element's row in the precision.
+    elements: np.ndarray
+
+    @classmethod
+    def parse(
+        cls,
+        mean: Any,
+        sd: Any,
+        wanted: Any,
+        *,
+        lower: Any,
+        upper: Any,
+        correlation: Any,
+        locations: Any,
+        correlation_range: Any,
+        precision: Any,
+    ) -> "Summary":
+        """Check the public arguments. ``wanted`` holds any labels that the model has."""
+        means = _means(mean, wanted)
+        if sum(x is not None for x in (correlation, correlation_range, precision)) > 1:
+            raise ValueError("Give only one of correlation, correlation_range and precision.")
+        if isinstance(correlation, str) or sparse.issparse(correlation):
+            raise ValueError(
+                f"correlation must be a full matrix or None; got {correlation!r}. For a sparse "
+                "precision matrix, use precision=."
+            )
+        if correlation_range is not None:
+            _check_range(correlation_range, locations, means)
+        precision = None if precision is None else _precision(precision, means)
+        spread = _spread(sd, precision, means)
+
+        def with_second_row(second: np.ndarray) -> Draws:
+            values = means.values.copy()
+            values[1] = second.reshape(means.shape)
+            return replace(means, values=values)
+
+        kind = "independent" if correlation_range is None and precision is None else "auto"
+        options = Options.parse(means, "normal", kind, locations, lower, upper)
+        if correlation is not None:
+            # The matrix is checked for the units that vary, which these stand-in draws mark.
+            marked = with_second_row(means.flat[0] + spread)
+            given = Options.parse(marked, "normal", correlation, None, None, None).dependence
+            options = replace(options, dependence=given)
+        elements = np.arange(len(spread))
+        return cls(with_second_row(spread), options, correlation_range, precision, elements)
+
+    def select(self, axes: Sequence[int], positions: Sequence[np.ndarray]) -> "Summary":
+        """Put the unit axes in the order ``axes`` and take ``positions`` along each."""
+        draws, options, elements = select_units(self.draws, self.options, axes, positions)
+        return replace(self, draws=draws, options=options, elements=self.elements[elements])
+
+    def fit(self) -> Fit:
+        """Return normal marginals cut off at the bounds, and stand-in draws from them."""
+        summary, options = self.draws, self.options
+        mean, sd = summary.flat[:2]
+        varies = np.flatnonzero((sd > 0) & (options.lower < options.upper))
+        site = np.full(len(mean), -1)
+        site[varies] = np.arange(len(varies))
+        if not len(varies):
+            return Fit.estimate(summary.take(np.zeros(FEWEST_DRAWS, int)), options)
+        own = options.take(varies)
+        marginals = _truncated_normals(mean[varies], sd[varies], own.lower, own.upper)
+        dependence, name = self._dependence(own, varies)
+
+        count = int(np.clip(5_000_000 // len(varies), 100, 1000))
+        # Exact quantiles in the rank order of a sample leave no noise in the marginals.
+        ranks = dependence.sample(count, np.random.default_rng(0)).argsort(axis=0).argsort(axis=0)
+        values = np.tile(mean, (count, 1))
+        values[:, varies] = marginals.forward(special.ndtri((ranks + 0.5) / count))[0]
+        values.flags.writeable = False
+        draws = replace(summary, values=values.reshape(count, *summary.shape))
+        density = Density(marginals, dependence, f"marginals: normal; dependence: {name}")
+        return Fit(draws, options, site, density)
+
+    def _dependence(self, own: Options, varies: np.ndarray) -> tuple[Dependence, str]:
+        if self.correlation_range is not None:
+            assert own.locations is not None
+            name = f"exponential with range {self.correlation_range:g}"
+            return from_range(own.locations, self.correlation_range), name
+        if self.precision is not None:
+            found, name = self.precision.dependence(self.elements[varies]), "the given precision"
+        elif isinstance(own.dependence, np.ndarray):
+            found, name = from_correlation(own.dependence), "the given correlations"
+        else:
+            return Dependence.diagonal(np.ones(len(varies))), "independent"
+        neighbours = int(np.diff(found.root.indptr).max()) - 1
+        if neighbours >= len(varies) / 4:
+            return found, f"{name}, in full"
+        return found, f"{name}, by {found.loadings.shape[1]} factors and {neighbours} neighbours"
+
+
+def _means(mean: Any, wanted: Any) -> Draws:
     if isinstance(mean, pd.DataFrame):
         mean = xr.DataArray(mean)
     rows: Any
@@ -38,9 +135,16 @@ def parse_summary(
     else:
         rows = np.stack([np.asarray(mean)] * FEWEST_DRAWS)
     try:
-        means = Draws.parse(rows)
+        return Draws.parse(rows)
     except (TypeError, ValueError) as error:
         raise ValueError(f"mean must hold one finite number for each unit. {error}") from None
+
+
+def _spread(sd: Any, precision: Precision | None, means: Draws) -> np.ndarray:
+    if sd is None:
+        if precision is None:
+            raise TypeError("from_summary needs each unit's sd, or else a precision matrix.")
+        return np.sqrt(precision.variances())
     spread = means.per_element(sd, "sd")
     if not (valid := np.isfinite(spread) & (spread >= 0)).all():
         first = int(valid.argmin())
@@ -48,49 +152,33 @@ def parse_summary(
             f"sd is {spread[first]} for {means.name(first)}. It must be finite and not negative; "
             "zero marks a unit measured exactly."
         )
-    if isinstance(correlation, str):
-        raise ValueError(f"correlation must be a matrix or None; got {correlation!r}.")
-
-    def with_second_row(second: np.ndarray) -> Draws:
-        values = means.values.copy()
-        values[1] = second.reshape(means.shape)
-        return replace(means, values=values)
-
-    options = Options.parse(means, "normal", "independent", None, lower, upper)
-    if correlation is not None:
-        # The matrix is checked for the units that vary, which these stand-in draws mark.
-        marked = with_second_row(means.flat[0] + spread)
-        given = Options.parse(marked, "normal", correlation, None, None, None).dependence
-        options = replace(options, dependence=given)
-    return with_second_row(spread), options
+    return spread
 
 
-def fit_summary(summary: Draws, options: Options) -> Fit:
-    """Return normal marginals cut off at the bounds, and stand-in draws from them."""
-    mean, sd = summary.flat[:2]
-    varies = np.flatnonzero((sd > 0) & (options.lower < options.upper))
-    site = np.full(len(mean), -1)
-    site[varies] = np.arange(len(varies))
-    if not len(varies):
-        return Fit.estimate(replace(summary, values=summary.values[[0] * FEWEST_DRAWS]), options)
-    own = options.take(varies)
-    marginals = _truncated_normals(mean[varies], sd[varies], own.lower, own.upper)
+def _check_range(value: Any, locations: Any, means: Draws) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"correlation_range must be one positive number; got {value!r}.")
+    if locations is None:
+        raise ValueError("correlation_range is a distance, so it needs the units' locations.")
+    if len(means.shape) != 1:
+        raise ValueError(
+            f"correlation_range needs one value for each location, but mean has shape "
+            f"{means.shape}. Give precision= instead, with rows in the order of the flattened mean."
+        )
 
-    count = int(np.clip(5_000_000 // len(varies), 100, 1000))
-    rng = np.random.default_rng(0)
-    if isinstance(own.dependence, np.ndarray):
-        dependence, name = Dependence.full(own.dependence), "the given correlations"
-    else:
-        dependence, name = Dependence.diagonal(np.ones(len(varies))), "independent"
-    # Exact quantiles in the rank order of a sample leave no noise in the marginals.
-    ranks = dependence.sample(count, rng).argsort(axis=0).argsort(axis=0)
-    values = np.tile(mean, (count, 1))
-    values[:, varies] = marginals.forward(special.ndtri((ranks + 0.5) / count))[0]
-    values.flags.writeable = False
-    density = Density(marginals, dependence, f"made from a mean and sd; dependence: {name}")
-    return Fit(
-        replace(summary, values=values.reshape(count, *summary.shape)), options, site, density
-    )
+
+def _precision(value: Any, means: Draws) -> Precision:
+    size = means.flat.shape[1]
+    if not sparse.issparse(value):
+        value = (
+            means.align(value, "precision", (0, 0)) if len(means.shape) == 1 else np.array(value)
+        )
+    if value.shape != (size, size):
+        raise ValueError(
+            f"precision has shape {value.shape}, but mean holds {size} values: it must be "
+            f"({size}, {size})."
+        )
+    return Precision(sparse.csc_array(value, dtype=np.float64, copy=True))
 
 
 def _truncated_normals(

@@ -4,8 +4,7 @@ from typing import Any
 
 from pytensor.tensor import TensorVariable
 
-from pymc_twostage.stage_one.fit import select_units
-from pymc_twostage.stage_one.summary import fit_summary, parse_summary
+from pymc_twostage.stage_one.summary import Summary
 from pymc_twostage.variable.operator import Dims, model_and_dims, register
 from pymc_twostage.variable.placement import place
 
@@ -13,33 +12,56 @@ from pymc_twostage.variable.placement import place
 def from_summary(
     name: str,
     mean: Any,
-    sd: Any,
+    sd: Any = None,
     *,
     dims: Dims = None,
     lower: Any = None,
     upper: Any = None,
     correlation: Any = None,
+    locations: Any = None,
+    correlation_range: float | None = None,
+    precision: Any = None,
 ) -> TensorVariable:
     """Make the variable from a published mean and standard error for each unit.
+
+    The units are independent unless you give ``correlation``, ``correlation_range`` or
+    ``precision``. If stage one's errors are really shared, that biases the effect and narrows its
+    interval. If the means are raw measurements, give them a prior with :func:`replace_prior`.
 
     Parameters
     ----------
     name : str
         The variable's name.
     mean, sd : array, Series or DataArray
-        Each unit's normal distribution. An sd of zero marks a unit measured exactly.
+        Each unit's normal distribution. An sd of zero marks a unit measured exactly. Leave
+        ``sd`` out only if ``precision`` should supply it.
     dims : str or tuple of str, optional
         The model's dims for the units, matched by label when ``mean`` has labels.
     lower, upper : float or array, optional
         Bounds at which the normals are cut off. That moves the mean of a unit that lies
         within two or three sds of one.
     correlation : matrix, optional
-        The units' correlations. Without it they are independent, which biases the effect
-        and narrows its interval if the errors of stage one are really shared.
+        The units' correlations, for up to 6,000 units.
+    locations : array or DataFrame, optional
+        A row of coordinates for each unit, on a flat map. By themselves they serve only
+        :func:`Discrepancy`, the checks and the plots.
+    correlation_range : float, optional
+        Makes the correlation of two units ``exp(-distance / correlation_range)``, in the units
+        of ``locations``.
+    precision : sparse or full matrix, optional
+        The inverse of stage one's posterior covariance, with rows in the order of ``mean``. If
+        ``sd`` is given too, only its correlations are used.
 
     Returns
     -------
     TensorVariable
+
+    Notes
+    -----
+    For speed, each unit is made to depend on a few neighbours. A matrix for over 250 units is
+    approximated in that way only if the Kullback-Leibler divergence is under 0.003 for each unit,
+    and no pattern has over 1.6 times the variance that the approximation gives it. Otherwise it is
+    used in full, which is slow for thousands of units. The log says which was done.
 
     Examples
     --------
@@ -50,6 +72,16 @@ def from_summary(
     """
     model, dims = model_and_dims(name, dims)
     wanted = model.coords.get(dims[0]) if dims else None
-    summary, options = parse_summary(mean, sd, lower, upper, correlation, wanted)
-    summary, options, _ = select_units(summary, options, *place(summary, dims, model))
-    return register(model, name, fit_summary(summary, options), dims, auto_step=True)
+    summary = Summary.parse(
+        mean,
+        sd,
+        wanted,
+        lower=lower,
+        upper=upper,
+        correlation=correlation,
+        locations=locations,
+        correlation_range=correlation_range,
+        precision=precision,
+    )
+    summary = summary.select(*place(summary.draws, dims, model))
+    return register(model, name, summary.fit(), dims, auto_step=True)
