@@ -9,9 +9,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pymc_twostage.compare.jobs import as_executor
+from pymc_twostage.study.competitors import COMPETITORS
 from pymc_twostage.study.figures import draw_setting, draw_weights
 from pymc_twostage.study.journal import Journal
-from pymc_twostage.study.methods import METHODS
 from pymc_twostage.study.report import simulation_report
 from pymc_twostage.study.settings import EXAMPLES, SETTINGS, SUPPLEMENT
 from pymc_twostage.study.simulation import Job, Simulation, importance_weights
@@ -68,8 +68,8 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help=f"of {', '.join(settings)} (default: all, or with --quick example2)",
     )
-    methods = f"of {', '.join(METHODS)} (default: all, or in the supplement those that it has)"
-    add("--methods", nargs="+", choices=METHODS, metavar="NAME", help=methods)
+    methods = f"of {', '.join(COMPETITORS)} (default: all, or in the supplement those that it has)"
+    add("--methods", nargs="+", choices=COMPETITORS, metavar="NAME", help=methods)
     add("--datasets", type=positive, help="data sets in each setting (default: 100)")
     add("--draws", type=positive, help="MCMC draws in each fit (default: set for each method)")
     add("--seed", type=int, default=0)
@@ -92,10 +92,10 @@ def _jobs(args: argparse.Namespace) -> list[Job]:
 
 def _chains(args: argparse.Namespace, setting: str) -> Iterator[tuple[str, int, int]]:
     """Give each method to run in a setting, with its numbers of draws and tuning iterations."""
-    for name, method in METHODS.items():
+    for name, method in COMPETITORS.items():
         draws = method.supplement_draws if setting in SUPPLEMENT else method.draws
         if name in args.methods if args.methods else draws:
-            usual = (40, 30) if args.quick else (draws or method.draws, method.tune)
+            usual = (40, 100) if args.quick else (draws or method.draws, method.tune)
             yield name, args.draws or usual[0], usual[1]
 
 
@@ -124,7 +124,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     report = simulation_report(fits)
     (args.output / "tables.md").write_text(report, encoding="utf-8")
-    fits.to_csv(args.output / "fits.csv", index=False)
+    fits.drop(columns=fits.filter(like="_quantiles").columns).to_csv(
+        args.output / "fits.csv", index=False
+    )
     for name, group in fits.groupby("setting"):
         draw_setting(group, name, SETTINGS[name], args.output / f"{name}.png")
     if not args.report_only and any(job.method == "importance" for job in jobs):

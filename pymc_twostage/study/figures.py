@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pymc_twostage.study.methods import METHODS
+from pymc_twostage.study.competitors import COMPETITORS
 from pymc_twostage.study.settings import Setting
 
 _LINES: dict[str, dict[str, Any]] = {
@@ -56,7 +56,7 @@ def draw_hybrid_mean(fits: pd.DataFrame, path: Path) -> None:
     effects = fits.groupby("effect")
     figure, axes = _grid(len(effects), 2, fits)
     for row, (effect, group) in zip(axes, effects, strict=True):
-        labels = [METHODS[method].label for method in group["method"]]
+        labels = [COMPETITORS[method].label for method in group["method"]]
         for panel, name in zip(row, ("slope", "variance"), strict=True):
             panel.hlines(labels, group[f"{name}_low"], group[f"{name}_high"])
             panel.plot(group[f"{name}_mean"], labels, "o")
@@ -97,8 +97,8 @@ def _estimation_row(
 
 
 def _by_method(fits: pd.DataFrame, column: str) -> dict[str, pd.Series]:
-    values = {name: fits.loc[fits["method"] == name, column] for name in METHODS}
-    return {METHODS[name].label: series for name, series in values.items() if len(series)}
+    values = {name: fits.loc[fits["method"] == name, column] for name in COMPETITORS}
+    return {COMPETITORS[name].label: series for name, series in values.items() if len(series)}
 
 
 def _boxes(axes: Axes, fits: pd.DataFrame, column: str, title: str) -> None:

@@ -12,18 +12,18 @@ import pandas as pd
 
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.steps.record import density_used
+from pymc_twostage.study.fitting import linear_model, sample
 from pymc_twostage.study.journal import Journal
 from pymc_twostage.study.metrics import interval_scores
-from pymc_twostage.study.regression import Regression
 from pymc_twostage.study.simulation import generator
 
 #: The paper's five methods, each with its numbers of draws and of tuning iterations.
 LENGTHS = {
     "ais": (1000, 300),
-    "iis": (200, 60),
-    "plug_in": (500, 20),
+    "iis": (200, 100),
+    "plug_in": (500, 100),
     "ukde": (300, 100),
-    "partial": (500, 20),
+    "partial": (500, 100),
 }
 #: For the mean outcome, where no average over data sets hides a short chain's noise.
 LONG = {method: (4 * draws, 2 * tune) for method, (draws, tune) in LENGTHS.items()}
@@ -95,15 +95,11 @@ class HybridStudy:
         """Return one fit's metrics."""
         step, stage_one = job.method, self.stage_one
         if job.method == "ukde":
-            step, stage_one = "ais", self._kernel_densities
-        chains = self._regression.sample(
-            step,
-            stage_one.draws.flat.mean(axis=0) if step == "plug_in" else stage_one,
-            self.outcome(job.replicate, job.effect),
-            generator(job.source, job.effect, job.method),
-            draws=job.draws,
-            tune=job.tune,
-        )
+            step, stage_one = "density_prior", self._kernel_densities
+        exposures = stage_one.plug_in() if step == "plug_in" else stage_one
+        model = linear_model(self.outcome(job.replicate, job.effect), exposures, self.covariates)
+        rng = generator(job.source, job.effect, job.method)
+        chains = sample(model, step, rng, draws=job.draws, tune=job.tune)
         own = interval_scores(chains["slope"], job.effect)
         scores = {f"slope_{metric}": value for metric, value in own.items()}
         scores["variance_mean"] = float(chains["variance"].mean())
@@ -111,10 +107,6 @@ class HybridStudy:
             ends = np.quantile(chains[name], [0.025, 0.975]).tolist()
             scores[f"{name}_low"], scores[f"{name}_high"] = ends
         return scores
-
-    @cached_property
-    def _regression(self) -> Regression:
-        return Regression(len(self.y), self.covariates)
 
     @cached_property
     def _kernel_densities(self) -> Fit:

@@ -26,7 +26,7 @@ class Journal:
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
-        self._results: dict[str, dict[str, float]] = {}
+        self._results: dict[str, dict[str, Any]] = {}
         lines = self.path.read_text(encoding="utf-8").splitlines() if self.path.exists() else []
         for line in lines:
             try:
@@ -40,7 +40,7 @@ class Journal:
 
     def complete(
         self,
-        function: Callable[[Any], dict[str, float]],
+        function: Callable[[Any], dict[str, Any]],
         jobs: Sequence[Any],
         *,
         executor: Executor | None = None,
@@ -66,7 +66,7 @@ class Journal:
         rows = [asdict(job) for job in jobs if job in self]
         return pd.DataFrame([row | self._results[_key(row)] for row in rows])
 
-    def _append(self, job: dict[str, Any], result: dict[str, float]) -> None:
+    def _append(self, job: dict[str, Any], result: dict[str, Any]) -> None:
         with self.path.open("a", encoding="utf-8") as file:
             # The line break comes first, to part this record from one that a kill cut short.
             file.write("\n" + json.dumps({"job": job, "result": result}))

@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from pymc_twostage.study.exact import PARAMETERS, Marginal
 
+_POOLED_QUANTILES = 200
+
 
 def wasserstein(a: ArrayLike | Marginal, b: ArrayLike | Marginal) -> float:
     """Return the 2-Wasserstein distance between two distributions of one scalar.
@@ -27,6 +29,24 @@ def _quantiles(distribution: np.ndarray | Marginal, probabilities: np.ndarray) -
     if isinstance(distribution, Marginal):
         return distribution.quantile(probabilities)
     return distribution[(probabilities * len(distribution)).astype(int)]
+
+
+def quantiles(distribution: np.ndarray | Marginal) -> np.ndarray:
+    """Return equally likely values that stand for a distribution, so that several can be pooled."""
+    levels = (np.arange(_POOLED_QUANTILES) + 0.5) / _POOLED_QUANTILES
+    if isinstance(distribution, Marginal):
+        return distribution.quantile(levels)
+    return np.quantile(distribution, levels, method="hazen")
+
+
+def pooled_wasserstein(pairs: ArrayLike) -> float:
+    """Return the distance between all the fits pooled and all the exact posteriors pooled.
+
+    ``pairs`` holds, for each data set, the :func:`quantiles` of the fit and of the exact posterior.
+    Errors that differ in sign between data sets cancel here, as they do not in a mean of distances.
+    """
+    fitted, exact = np.swapaxes(pairs, 0, 1)
+    return wasserstein(fitted, exact)
 
 
 def monte_carlo_error(chain: np.ndarray) -> float:

@@ -1,18 +1,31 @@
 """Tables of the study's results, averaged over the data sets."""
 
+import math
+
 import pandas as pd
 
-from pymc_twostage.study.methods import METHODS
+from pymc_twostage.study.competitors import COMPETITORS
+from pymc_twostage.study.metrics import pooled_wasserstein
 from pymc_twostage.study.settings import PUBLISHED_W2
 
 
 def averages(fits: pd.DataFrame, by: str) -> pd.DataFrame:
     """Average each metric for each value of ``by`` and each method."""
-    ordered = fits.sort_values("method", key=lambda m: m.map(list(METHODS).index), kind="stable")
+    ordered = fits.sort_values(
+        "method", key=lambda m: m.map(list(COMPETITORS).index), kind="stable"
+    )
     groups = ordered.groupby([by, "method"], sort=False)
     table = groups.mean(numeric_only=True).assign(datasets=groups.size())
     errors = groups[[name for name in fits if name.endswith(("_w2", "_mean"))]].sem()
+    for name in ("slope", "variance"):
+        kept = f"{name}_quantiles" in fits
+        table[f"{name}_pooled"] = groups[f"{name}_quantiles"].agg(_pooled) if kept else math.nan
     return table.join(errors.add_suffix("_se")).loc[fits[by].unique()]
+
+
+def _pooled(pairs: pd.Series) -> float:
+    """Return the pooled distance, or NaN if a fit was saved without its quantiles."""
+    return math.nan if pairs.isna().any() else pooled_wasserstein(pairs.tolist())
 
 
 def simulation_report(fits: pd.DataFrame) -> str:
@@ -23,7 +36,11 @@ def simulation_report(fits: pd.DataFrame) -> str:
         distances = {method: _distances(setting, method, row) for method, row in rows.items()}
         others = {method: _estimates(row) | _predictions(row) for method, row in rows.items()}
         sections += [f"## {setting}", _markdown(distances), _markdown(others)]
-    legend = "Pairs are slope / variance. W2 is the distance to the exact posterior."
+    legend = (
+        "Pairs are slope / variance. W2 is the distance to the exact posterior: the mean of each "
+        "data set's own, or one distance with the draws of all the data sets pooled. The paper's "
+        "figures, from 100 data sets, are best compared with the pooled ones."
+    )
     return "\n\n".join(["# Simulation study", legend, *sections]) + "\n"
 
 
@@ -53,9 +70,10 @@ def _distances(setting: str, method: str, row: pd.Series) -> dict[str, str]:
     return {
         "data sets": f"{row.datasets:.0f}",
         "draws": f"{row.draws:,.0f}",
-        "W2": _pair(row.slope_w2, row.variance_w2),
+        "mean W2": _pair(row.slope_w2, row.variance_w2),
         "its standard error": _pair(row.slope_w2_se, row.variance_w2_se),
         "Monte Carlo floor": _pair(row.slope_noise, row.variance_noise),
+        "pooled W2": _pair(row.slope_pooled, row.variance_pooled),
         "the paper's W2": _pair(*published) if published else "",
         "ESS of weights": "" if pd.isna(weights) else f"{weights:.1f}",
     }
@@ -86,5 +104,5 @@ def _pair(slope: float, variance: float) -> str:
 def _markdown(rows: dict[str, dict[str, str]]) -> str:
     header = ["method", *next(iter(rows.values()))]
     lines = [header, ["---"] * len(header)]
-    lines += [[METHODS[method].label, *row.values()] for method, row in rows.items()]
+    lines += [[COMPETITORS[method].label, *row.values()] for method, row in rows.items()]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -8,21 +8,20 @@ from typing import Any
 
 import arviz as az
 import numpy as np
+from scipy import special
 
-from pymc_twostage.kernels.rows import WeightedRow
-from pymc_twostage.stage_one.draws import Draws
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.stage_one.options import Options
 from pymc_twostage.steps.record import DENSITY_PRIORS
 from pymc_twostage.study.exact import exact_posterior
+from pymc_twostage.study.fitting import fit_density, linear_model, sample
 from pymc_twostage.study.metrics import (
     interval_scores,
     monte_carlo_error,
     prediction_scores,
+    quantiles,
     wasserstein,
 )
 from pymc_twostage.study.oracle import oracle_gibbs
-from pymc_twostage.study.regression import Regression
 from pymc_twostage.study.settings import SETTINGS
 
 N_UNITS, N_NEW_UNITS = 200, 1000
@@ -46,12 +45,6 @@ def generator(*keys: Any) -> np.random.Generator:
     return np.random.default_rng([zlib.crc32(str(key).encode()) for key in keys])
 
 
-def fit_density(draws: np.ndarray, marginals: str = "auto", dependence: Any = "auto") -> Fit:
-    """Fit what ``StageOne`` would, without its line in the log."""
-    parsed = Draws.parse(draws)
-    return Fit.estimate(parsed, Options.parse(parsed, marginals, dependence, None, None, None))
-
-
 class Replicate:
     """One simulated data set, and what the methods that fit it can share."""
 
@@ -73,7 +66,7 @@ class Replicate:
         if method in ("ais", "ais_resample"):
             return method, self._default_fit
         if method in DENSITY_PRIORS:
-            return "ais", fit_density(self.draws, *DENSITY_PRIORS[method])
+            return "density_prior", fit_density(self.draws, *DENSITY_PRIORS[method])
         if method.startswith("ais_resample"):
             dependence = self.data.cov if method == "ais_resample_true" else "sample"
             return "ais_resample", fit_density(self.draws, "normal", dependence)
@@ -89,24 +82,20 @@ class Replicate:
 
 
 class Simulation:
-    """Runs jobs. A worker keeps one of these, and with it the compiled model."""
+    """Runs jobs. A worker keeps one of these, and with it the last data set."""
 
     def __init__(self) -> None:
         self._replicate: Replicate | None = None
 
-    @cached_property
-    def _regression(self) -> Regression:
-        return Regression(N_UNITS)
-
-    def __call__(self, job: Job) -> dict[str, float]:
-        """Return the job's metrics."""
+    def __call__(self, job: Job) -> dict[str, Any]:
+        """Return the job's metrics, and the quantiles from which pooled distances come."""
         key = (job.setting, job.replicate, job.seed)
         if self._replicate is None or self._replicate.key != key:
             self._replicate = Replicate(*key)
         replicate, rng = self._replicate, generator(*key, job.method)
         data, started = replicate.data, time.process_time()
         chains = self.sample(replicate, job.method, rng, draws=job.draws, tune=job.tune)
-        scores = {"seconds": time.process_time() - started}
+        scores: dict[str, Any] = {"seconds": time.process_time() - started}
 
         for name in ("slope", "variance"):
             own = interval_scores(chains[name], getattr(data, name))
@@ -114,6 +103,8 @@ class Simulation:
             own["noise"] = monte_carlo_error(chains[name])
             own["ess"] = float(az.ess(chains[name][None]))
             scores |= {f"{name}_{metric}": value for metric, value in own.items()}
+            pair = (chains[name], getattr(replicate.exact, name))
+            scores[f"{name}_quantiles"] = [quantiles(one).round(5).tolist() for one in pair]
         line = chains["intercept"].mean() + chains["slope"].mean() * data.zeta
         scores["rmse"] = float(np.sqrt(np.mean((data.y - line) ** 2)))
         own = prediction_scores(chains, replicate.new_exposures(job.method), replicate.new.y, rng)
@@ -130,15 +121,13 @@ class Simulation:
         if method == "oracle":
             return oracle_gibbs(data.y, data.mean, data.cov, rng, draws=draws, tune=tune)
         step, stage_one = replicate.stage_one(method)
-        return self._regression.sample(step, stage_one, data.y, rng, draws=draws, tune=tune)
+        return sample(linear_model(data.y, stage_one), step, rng, draws=draws, tune=tune)
 
 
 def importance_weights(seed: int) -> np.ndarray:
     """Return the weights of one step of importance sampling on Example 2, as in the supplement."""
     replicate = Replicate("example2", 0, seed)
-    regression, data = Regression(N_UNITS), replicate.data
-    step, fit = replicate.stage_one("importance")
-    chains = regression.sample(step, fit, data.y, generator(seed), draws=1, tune=50)
-    point = {name: chains[name][0] for name in ("intercept", "slope")}
-    point["variance_log__"] = np.log(chains["variance"][0])
-    return WeightedRow(fit, regression.likelihood).weights(regression.likelihood.values(point))
+    data, (step, fit) = replicate.data, replicate.stage_one("importance")
+    chains = sample(linear_model(data.y, fit), step, generator(seed), draws=1, tune=50)
+    residuals = data.y - chains["intercept"] - chains["slope"] * data.draws
+    return special.softmax(-(residuals**2).sum(axis=1) / (2 * chains["variance"]))

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pymc_twostage.study import simulation
 from pymc_twostage.study.cli import main
-from pymc_twostage.study.methods import METHODS
-from pymc_twostage.study.simulation import Simulation
+from pymc_twostage.study.competitors import COMPETITORS
 
 
 @pytest.fixture(scope="module")
@@ -16,13 +16,16 @@ def output(tmp_path_factory):
 
 def test_the_quick_study_scores_every_method_and_draws_the_figures(output):
     fits = pd.read_csv(output / "fits.csv", index_col="method")
-    assert fits.index.tolist() == list(METHODS)
+    assert fits.index.tolist() == list(COMPETITORS)
     assert np.isfinite(fits.drop(columns=["setting", "weight_ess"])).all(axis=None)
     assert fits["slope_w2"][["oracle", "ais"]].max() < 0.3
     assert fits["slope_w2"][["plug_in_z", "partial", "cut", "importance"]].min() > 1
     assert fits["weight_ess"]["ais_resample_sample"] < 3 < fits["weight_ess"]["ais_resample_true"]
     tables = (output / "tables.md").read_text()
-    assert all(method.label in tables for method in METHODS.values())
+    assert all(method.label in tables for method in COMPETITORS.values())
+    # With one data set the two measures differ only in how finely they cut the tails.
+    cells = next(line for line in tables.splitlines() if "Plug-in (Z)" in line).split(" | ")
+    assert float(cells[6].split(" / ")[0]) == pytest.approx(fits["slope_w2"]["plug_in_z"], abs=0.01)
     assert {path.name for path in output.glob("*.png")} == {"example2.png", "weights.png"}
 
 
@@ -45,10 +48,10 @@ def test_workers_and_the_order_of_work_change_no_result(output, tmp_path):
 
 
 def test_a_failed_fit_sets_the_exit_status_and_loses_no_other(tmp_path, monkeypatch, capsys):
-    def refuse(self):
+    def refuse(*_):
         raise MemoryError("no room to compile")
 
-    monkeypatch.setattr(Simulation, "_regression", property(refuse))
+    monkeypatch.setattr(simulation, "linear_model", refuse)
     assert main(["--quick", "--output", str(tmp_path), "--methods", "oracle", "cut"]) == 1
     assert "no room to compile" in capsys.readouterr().err
     assert pd.read_csv(tmp_path / "fits.csv")["method"].tolist() == ["oracle"]

@@ -3,11 +3,12 @@ import pytest
 
 from pymc_twostage.study.designs import paper_example
 from pymc_twostage.study.figures import draw_hybrid, draw_hybrid_mean
+from pymc_twostage.study.fitting import fit_density
 from pymc_twostage.study.hybrid import LENGTHS, HybridStudy
 from pymc_twostage.study.report import hybrid_report
-from pymc_twostage.study.simulation import fit_density
 
 
+@pytest.mark.slow
 def test_the_hybrid_study_recovers_a_planted_effect_and_resumes_only_its_own_fits(tmp_path):
     rng = np.random.default_rng(0)
     n = 12
@@ -18,7 +19,7 @@ def test_the_hybrid_study_recovers_a_planted_effect_and_resumes_only_its_own_fit
     np.testing.assert_allclose(study.outcome(0, 3.0) - study.y, 2 * data.zeta)
 
     journal, short = tmp_path / "hybrid.jsonl", {"effects": [3.0]}
-    short["lengths"] = dict.fromkeys(LENGTHS, (60, 30))
+    short["lengths"] = dict.fromkeys(LENGTHS, (100, 100))
     fits = study.run(journal, **short)
     assert fits["method"].tolist() == ["ais", "iis", "plug_in", "ukde", "partial"]
     assert (abs(fits["slope_mean"] - 3) < fits["slope_width"]).all()

@@ -6,7 +6,9 @@ from pymc_twostage.study.exact import Marginal
 from pymc_twostage.study.metrics import (
     interval_scores,
     monte_carlo_error,
+    pooled_wasserstein,
     prediction_scores,
+    quantiles,
     wasserstein,
 )
 
@@ -25,6 +27,16 @@ def test_wasserstein_between_normals_has_its_closed_form():
 def test_wasserstein_between_samples_of_different_sizes_is_exact():
     # The quantile functions differ by 3 on (1/3, 1/2), by 3 on (1/2, 2/3), and nowhere else.
     assert wasserstein([6, 0], [0, 6, 3]) == pytest.approx(np.sqrt(3))
+
+
+@pytest.mark.parametrize(("shifts", "expected"), [((1, 1), 1), ((1, -1), 0)])
+def test_opposite_errors_cancel_when_data_sets_are_pooled(shifts, expected):
+    noise = np.random.default_rng(0).normal(size=20_000)
+    pairs = [
+        [quantiles(noise + centre + shift), quantiles(normal(centre, 1))]
+        for centre, shift in zip((0, 1), shifts, strict=True)
+    ]
+    assert pooled_wasserstein(pairs) == pytest.approx(expected, abs=0.03)
 
 
 def test_monte_carlo_error_estimates_the_distance_of_a_sticky_chain_from_its_target():

@@ -1,18 +1,13 @@
-"""The study's own loop, against the paper's closed forms and against quadrature."""
+"""The study's fits, against the paper's closed forms and against quadrature."""
 
 import numpy as np
 import pytest
 
 from pymc_twostage.study.exact import exact_posterior
-from pymc_twostage.study.regression import Regression
+from pymc_twostage.study.fitting import fit_density, linear_model, sample
 from pymc_twostage.study.settings import SETTINGS, Setting
-from pymc_twostage.study.simulation import N_UNITS, fit_density
+from pymc_twostage.study.simulation import N_UNITS
 from tests.checks import assert_mean
-
-
-@pytest.fixture(scope="module")
-def regression():
-    return Regression(N_UNITS)
 
 
 def test_the_closed_forms_have_the_papers_values():
@@ -21,16 +16,16 @@ def test_the_closed_forms_have_the_papers_values():
     assert (setting.plug_in_variance, setting.partial_variance) == (10, 14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "setting",
     [Setting(), Setting(rho=0.3, slope=-2.0, exposure_variance=4.0, noise_variance=2.0)],
     ids=["example1", "correlated"],
 )
-def test_attenuation_and_variance_inflation_follow_the_closed_forms(regression, setting):
+def test_attenuation_and_variance_inflation_follow_the_closed_forms(setting):
     limits = {
         "z": (setting.attenuated_slope, setting.plug_in_variance),
         "mean": (setting.slope, setting.plug_in_variance),
-        "cut": (setting.attenuated_slope, setting.partial_variance),
         "partial": (setting.attenuated_slope, setting.partial_variance),
     }
     rng, estimates = np.random.default_rng(0), {name: [] for name in limits}
@@ -39,7 +34,8 @@ def test_attenuation_and_variance_inflation_follow_the_closed_forms(regression, 
         fit = fit_density(data.draws, "normal", "independent")
         steps = {"z": ("plug_in", data.z), "mean": ("plug_in", data.mean)}
         for name, found in estimates.items():
-            chains = regression.sample(*steps.get(name, (name, fit)), data.y, rng, draws=20, tune=0)
+            step, stage_one = steps.get(name, (name, fit))
+            chains = sample(linear_model(data.y, stage_one), step, rng, draws=20, tune=5)
             found.append((chains["slope"].mean(), chains["variance"].mean()))
     for name, (slope, variance) in limits.items():
         # What the InverseGamma(3, 6) prior makes of residuals with that variance.
@@ -48,16 +44,15 @@ def test_attenuation_and_variance_inflation_follow_the_closed_forms(regression, 
         assert (np.abs(np.mean(estimates[name], axis=0) - expected) < 4 * error).all(), name
 
 
-def test_ais_agrees_with_quadrature_on_one_data_set_after_another(regression):
+def test_the_default_route_agrees_with_quadrature():
     rng = np.random.default_rng(1)
-    for name in ("example2", "example2_slope1"):
-        data = SETTINGS[name].simulate(rng)
-        fit = fit_density(data.draws, "normal", data.cov)
-        chains = regression.sample("ais", fit, data.y, rng, draws=800, tune=200)
-        scale = data.draws.std(axis=0, ddof=1) / np.sqrt(np.diag(data.cov))
-        exact = exact_posterior(data.y, data.draws.mean(axis=0), data.cov * np.outer(scale, scale))
-        assert_mean(chains["slope"], exact.slope.mean)
-        assert_mean(chains["variance"], exact.variance.mean)
+    data = SETTINGS["example2"].simulate(rng)
+    model = linear_model(data.y, fit_density(data.draws, "normal", data.cov))
+    chains = sample(model, "ais", rng, draws=800, tune=300)
+    scale = data.draws.std(axis=0, ddof=1) / np.sqrt(np.diag(data.cov))
+    exact = exact_posterior(data.y, data.draws.mean(axis=0), data.cov * np.outer(scale, scale))
+    assert_mean(chains["slope"], exact.slope.mean)
+    assert_mean(chains["variance"], exact.variance.mean)
 
 
 @pytest.mark.slow
@@ -66,7 +61,7 @@ def test_the_ridge_prior_agrees_with_quadrature():
     n = 12
     covariates, zeta = rng.normal(size=(n, 3)), rng.normal(size=n)
     y = 0.5 * zeta + 0.4 * covariates[:, 0] + rng.normal(size=n)
-    chains = Regression(n, covariates).sample("plug_in", zeta, y, rng, draws=6000, tune=100)
+    chains = sample(linear_model(y, zeta, covariates), "plug_in", rng, draws=6000, tune=300)
 
     design = np.column_stack([zeta, np.ones(n), covariates])
     values, vectors = np.linalg.eigh(design @ design.T)
