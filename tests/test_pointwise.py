@@ -309,3 +309,18 @@ def test_weighted_draws_are_averaged_with_their_weights():
     idata = posterior(model, 2, stats=["zeta_iis_weight_ess"], zeta=DRAWS[0])
     expected = np.log(weights @ stats.norm.pdf(Y, 3 * DRAWS) / weights.sum())
     np.testing.assert_allclose(pooled(scored(model, idata)["y"])[0], expected)
+
+
+def test_a_discrepancy_keeps_its_fitted_values():
+    rng = np.random.default_rng(1)
+    with pm.Model() as model:
+        zeta = ts.StageOneDraws("zeta", DRAWS, locations=rng.random((N, 2)), **PLAIN)
+        rest = ts.Discrepancy("rest", zeta, sigma=1.0)
+        pm.Normal("y", 3 * zeta + rest, 0.5, observed=Y)
+    others = [rv for rv in model.free_RVs if rv is not zeta]
+    values = {rv.name: rng.uniform(0.2, 1, rv.type.shape) for rv in others}
+    term = rest.eval({rv: values[rv.name] for rv in others}, mode="FAST_COMPILE")
+    mean, cov = moments(zeta)
+    expected = stats.norm.logpdf(Y, 3 * mean + term, np.sqrt(9 * cov.diagonal() + 0.25))
+    found = scored(model, posterior(model, 2, zeta=DRAWS[0], **values))["y"]
+    np.testing.assert_allclose(pooled(found)[0], expected, atol=quadrature.TOLERANCE)

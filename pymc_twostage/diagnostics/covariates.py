@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
-from scipy import stats
+from scipy import linalg, stats
 
 from pymc_twostage.diagnostics.report import Check
 from pymc_twostage.discrepancy import discrepancies
@@ -20,8 +20,10 @@ from pymc_twostage.graph.terms import is_stage_one
 from pymc_twostage.graph.walk import TAKE, dependents, kind, scalar_name
 from pymc_twostage.stage_one.fit import Fit
 
-#: A smaller share of the effect is too slight to warn of, and a larger p-value may be chance.
-_SLIGHT_LOSS, _CHANCE = 0.1, 1e-3
+#: A smaller share of the effect is too slight to warn of.
+_SLIGHT_LOSS = 0.1
+#: A larger p-value may be chance. Smooth maps stay more alike by chance than the test allows for.
+_CHANCE, _CHANCE_IF_SMOOTH = 1e-3, 1e-6
 _FEWEST_UNITS = 20
 
 
@@ -82,27 +84,20 @@ def check_covariates(name: str, fit: Fit, covariates: dict[str, np.ndarray]) -> 
     """Say what share of the effect is lost if stage one never saw these covariates."""
     if not covariates or len(fit.first_element) < _FEWEST_UNITS:
         return []
-    mean, spread = fit.draws.moments()
-    table = np.column_stack([np.ones(len(mean)), mean, *covariates.values()])[fit.first_element]
-    table = np.nan_to_num(table - np.append(0, np.nanmean(table[:, 1:], axis=0)))
-    spread = spread[fit.first_element]
-    table /= np.maximum(spread, 0.1 * np.median(spread))[:, None]
-    # In the metric of stage one's errors, two smooth maps are seldom correlated by chance.
-    solved = fit.density.dependence.solve(table.T) if fit.smooth and fit.density else table.T
-    gram = solved @ table
-    gram = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / gram[0, 0]
-
-    size, reliability = len(table), gram[0, 0] / (gram[0, 0] + len(table))
-    explained, rank = _explained(gram, np.arange(1, len(gram)))
-    if not rank or rank > size / 2:
+    smooth = fit.density is not None and fit.density.dependence.root.nnz > len(fit.first_element)
+    means, *columns = _whiten(fit, [fit.draws.moments()[0][:, None], *covariates.values()])
+    size, total, basis = len(means), float((means**2).sum()), _basis(np.hstack(columns))
+    if not (0 < basis.shape[1] < size / 2 and total > 0):
         return []
-    chance = stats.beta.sf(explained, rank / 2, (size - 1 - rank) / 2)
-    explained = max(1 - (1 - explained) * (size - 1) / (size - 1 - rank), 0.0)
+    # The score test, robust to means that are larger in some units than in others.
+    scores = basis * means
+    chance = stats.chi2.sf((_basis(scores).sum(axis=0) ** 2).sum(), basis.shape[1])
+    left = (1 - (scores.sum(axis=0) ** 2).sum() / total) * (size - 1) / (size - 1 - basis.shape[1])
+    explained, reliability = max(1 - left, 0.0), total / (total + size)
     finding, warning = f"they explain {explained:.0%} of the stage-one means", ""
-    if explained < reliability and chance < _CHANCE:
+    if explained < reliability and chance < (_CHANCE_IF_SMOOTH if smooth else _CHANCE):
         loss = 1 - (1 - explained / reliability) / (1 - explained)
-        edges = np.cumsum([1, *(columns.shape[1] for columns in covariates.values())])
-        alone = [_explained(gram, np.arange(*edges[k : k + 2]))[0] for k in range(len(covariates))]
+        alone = [((means.T @ _basis(own)) ** 2).sum() for own in columns]
         if loss > _SLIGHT_LOSS:
             warning = (
                 f"The covariates predict {name!r}, chiefly {list(covariates)[np.argmax(alone)]}. "
@@ -113,10 +108,21 @@ def check_covariates(name: str, fit: Fit, covariates: dict[str, np.ndarray]) -> 
     return [Check(f"{name}: covariates", finding, warning)]
 
 
-def _explained(gram: np.ndarray, columns: np.ndarray) -> tuple[float, int]:
-    """Return the share of the first column that some others explain, and their rank."""
-    lengths = np.sqrt(np.maximum(np.diag(gram), 1e-12))
-    correlation = gram / np.outer(lengths, lengths)
-    among, towards = correlation[np.ix_(columns, columns)], correlation[columns, 0]
-    weights, _, rank, _ = np.linalg.lstsq(among, towards, rcond=1e-8)
-    return min(float(weights @ towards), 1.0), int(rank)
+def _whiten(fit: Fit, tables: list[np.ndarray]) -> list[np.ndarray]:
+    """Transform columns so that stage one's errors would be independent, and take out the level."""
+    spread = fit.draws.moments()[1][fit.first_element]
+    scale = np.maximum(spread, 0.1 * np.median(spread))[:, None]
+    shared = 1 / scale
+    tables = [np.nan_to_num(t - np.nanmean(t, axis=0))[fit.first_element] / scale for t in tables]
+    if fit.density is not None and len(fit.density.dependence.order) == len(scale):
+        dependence = fit.density.dependence
+        shared = dependence.root @ np.hstack([shared, dependence.loadings])
+        tables = [dependence.root @ table for table in tables]
+    shared = _basis(shared)
+    return [table - shared @ (shared.T @ table) for table in tables]
+
+
+def _basis(columns: np.ndarray) -> np.ndarray:
+    """Return orthonormal columns that span these, whatever their units."""
+    lengths = np.linalg.norm(columns, axis=0)
+    return linalg.orth(columns / np.where(lengths > 1e-10, lengths, np.inf), rcond=1e-7)

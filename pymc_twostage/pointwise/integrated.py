@@ -69,7 +69,8 @@ def log_likelihood(idata: _compat.Results, model: pm.Model | None = None) -> _co
     After :func:`replace_prior`, the exposure is integrated under its new prior, which must treat
     the units as independent given the parameters.
 
-    Unit-level random effects are not integrated out. Nor is a second stage-one variable in the
+    Unit-level random effects and a :func:`Discrepancy` are not integrated out, which leaves the
+    score valid but can raise its Pareto k values. Nor is a second stage-one variable in the
     same outcome: the one with more units, or else the first, defines the units.
 
     Examples

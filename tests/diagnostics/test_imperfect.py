@@ -7,6 +7,7 @@ import pytest
 import pymc_twostage as ts
 from pymc_twostage.diagnostics import run
 from pymc_twostage.diagnostics.covariates import check_covariates, find_covariates
+from pymc_twostage.study.designs import kriged_field
 from tests.diagnostics.made import normal_moments, results
 from tests.steps.test_bending import SIZE, field
 
@@ -87,6 +88,20 @@ def test_the_loss_to_an_unseen_confounder_is_that_of_least_squares():
 def test_a_covariate_that_is_weak_or_was_plainly_seen_passes(link, seen):
     x, _, mean, sd = measured(link, seen)
     assert not covariate_warning(x, mean, sd)
+
+
+def test_regions_are_not_taken_to_predict_a_kriged_field():
+    warned = 0
+    for seed in range(6):
+        data = kriged_field(np.random.default_rng(seed), n=300, n_draws=4)
+        with pm.Model():
+            zeta = ts.StageOneDraws.from_summary(
+                "zeta", data.mean, np.sqrt(data.cov.diagonal()), correlation=data.cov
+            )
+        regions = np.eye(4)[(data.locations > 0.5) @ [1, 2]]
+        (check,) = check_covariates("zeta", zeta.owner.op.stage_one, {"regions": regions})
+        warned += bool(check.warning)
+    assert warned <= 1
 
 
 @pytest.mark.both
