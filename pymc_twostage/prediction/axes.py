@@ -6,7 +6,7 @@ So axes are tied wherever an operation lines them up, and each tied set is one *
 
 import hashlib
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import product
 
 import numpy as np
@@ -24,6 +24,8 @@ from pymc_twostage.prediction.generative import is_random
 Extent = Hashable
 #: A variable and the number of one of its axes.
 Axis = tuple[Variable, int]
+
+_SAME_SHAPE = {"ArgSortOp", "CumOp", "LogSoftmax", "Softmax", "SortOp"}
 
 
 def rank(variable: Variable) -> int:
@@ -63,13 +65,16 @@ def indexed_axes(node: Apply) -> Iterable[tuple[int, Variable | slice | None]]:
 class Axes:
     """The extents of a graph. Tie any dims to them before asking for one."""
 
-    def __init__(self, outputs: Sequence[Variable]) -> None:
+    def __init__(self, outputs: Sequence[Variable], leaves: Sequence[Variable] = ()) -> None:
         self.fixed = Fixed({})
         self._sets = DisjointSet()
         #: If the first runs over other things than in the fit, so does the second.
         self._follows: list[tuple[Axis, Axis]] = []
-        for node in toposort(outputs):
-            self._visit(node)
+        #: Each input of a reshape, with its result.
+        self._reshapes: list[tuple[Variable, Variable]] = []
+        for node in toposort(outputs, blockers=leaves):
+            if node.outputs[0] not in leaves:
+                self._visit(node)
 
     def extent(self, key: Hashable) -> Extent:
         """Return the extent of an axis or of a dim's name."""
@@ -91,6 +96,25 @@ class Axes:
         while more := {result for source, result in pairs if source in found} - found:
             found |= more
         return found
+
+    def behind_reshapes(self, extents: set[Extent]) -> set[Extent]:
+        """Return some extents with those that a reshape turns into them, as in ``u.ravel()``."""
+        found = set(extents)
+        for source, result in reversed(self._reshapes):
+            if found.isdisjoint(self.of(source)) and not found.isdisjoint(self.of(result)):
+                pairs = zip(self.of(source), self.shape(source), strict=True)
+                merged = [e for e, length in pairs if length != 1 and e not in self.of(result)]
+                found = self.spread(found | set(merged[:1]))
+        return found
+
+    def take(
+        self, variable: Variable, values: np.ndarray, positions: Mapping[Extent, np.ndarray]
+    ) -> np.ndarray:
+        """Return a variable's values at some positions along each of the extents named."""
+        for axis, extent in enumerate(self.of(variable)):
+            if extent in positions and np.shape(values)[axis] > 1:
+                values = values.take(positions[extent], axis)
+        return values
 
     def shape(self, variable: Variable) -> tuple[int | None, ...]:
         """Return a variable's shape in the model, with None for what only a draw would tell."""
@@ -120,12 +144,16 @@ class Axes:
         elif isinstance(op, CAReduce) or name == "Argmax":
             kept = [a for a in _axes(first) if op.axis is not None and a[1] not in op.axis]
             self._broadcast(kept, _axes(result))
+        elif name in _SAME_SHAPE and first.ndim == result.ndim:
+            self._broadcast(_axes(first), _axes(result))
         elif name in TAKE:
             self._broadcast(_axes(result), self._indexed(node))
         elif name in PUT:
             self._broadcast(_axes(first), _axes(result))
             self._broadcast(_axes(node.inputs[1]), self._indexed(node))
         elif name not in ("Shape", "Shape_i"):
+            reshapes = name in ("Reshape", "JoinDims", "SplitDims", "Repeat")
+            self._reshapes.extend([(first, result)] * reshapes)
             self._by_length(node.inputs[:1] if name == "Reshape" else node.inputs, node.outputs)
 
     def _broadcast(self, axes: Sequence[Axis], target: Sequence[Axis]) -> None:

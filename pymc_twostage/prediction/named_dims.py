@@ -9,9 +9,9 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs, toposort
 
-from pymc_twostage.graph.walk import describe, kind, rebuild
+from pymc_twostage.graph.walk import UNCHANGED, describe, kind, rebuild
 
-_CASTS = ("Rename", "TensorFromXTensor", "XTensorFromTensor")
+_CASTS = UNCHANGED | {"Rename", "TensorFromXTensor", "XTensorFromTensor"}
 
 
 def _is_named(variable: Variable) -> bool:
@@ -39,7 +39,7 @@ def lower(node: Apply, inputs: list[Variable]) -> list[Variable]:
     from pytensor.xtensor.basic import xtensor_from_tensor  # PyTensor 2 warns on import.
 
     if kind(node.op) in _CASTS:
-        return inputs
+        return inputs[:1]
     # Rewrites work in place, so they get stand-ins and never the model's own variables.
     stand_ins = [v.clone() if isinstance(v, Constant) else v.type() for v in inputs]
     named = [

@@ -8,15 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_twostage import _compat
+from pymc_twostage.discrepancy import DiscrepancyParts
+from pymc_twostage.graph.walk import rebuild
 from pymc_twostage.posterior import Posterior
+from pymc_twostage.prediction.discrepancy import new_discrepancy
 from pymc_twostage.prediction.generative import Generative
+from pymc_twostage.prediction.replay import check_by_replay
 from pymc_twostage.prediction.request import Request
 from pymc_twostage.prediction.resize import Resizer
+from pymc_twostage.prediction.spelling import spell
+from pymc_twostage.prediction.summaries import FITTED, NEW
 
 _log = logging.getLogger("pymc.twostage")
 
@@ -96,8 +103,8 @@ def predict(
         )
     posterior, rng = Posterior(idata, model), np.random.default_rng(random_seed)
     request = Request(Generative(model), stage_one, data or {}, coords or {})
-    exposures = {zeta: _rows(draws, posterior, rng) for zeta, draws in request.draws.items()}
-    resizer = Resizer(request, posterior, exposures)
+    resizer = Resizer(request, posterior, {})
+    resizer.supplied.update(_supplied(resizer, rng))
     outputs = _outputs(request, resizer)
     results = _run(list(outputs.values()), resizer.inputs, posterior.size, rng)
 
@@ -108,22 +115,43 @@ def predict(
     groups = {"predictions": xr.Dataset(predictions)}
     if request.data:
         groups["predictions_constant_data"] = xr.Dataset(
-            {own.name: _labelled(request, own, values) for own, values in request.data.items()}
+            {
+                v.name: _labelled(request, model[v.name], values)
+                for v, values in request.data.items()
+            }
         )
     return _compat.from_groups(groups)
 
 
-def _rows(draws: np.ndarray, posterior: Posterior, rng: np.random.Generator) -> np.ndarray:
-    """Return a row for each posterior draw, using all rows as evenly as can be."""
-    if posterior.method == "plug_in":
-        return np.broadcast_to(draws.mean(axis=0), (posterior.size, *draws.shape[1:]))
-    return draws[rng.permutation(np.resize(rng.permutation(len(draws)), posterior.size))]
+def _supplied(resizer: Resizer, rng: np.random.Generator) -> dict[Variable, np.ndarray]:
+    """Return the new exposures and their discrepancy terms for each posterior draw."""
+    request, posterior = resizer.request, resizer.posterior
+    supplied = {}
+    for zeta, draws in request.draws.items():
+        if posterior.method == "plug_in":
+            value = request.generative.random[zeta].owner.op.stage_one.plug_in(draws)
+            supplied[zeta] = np.broadcast_to(value, (posterior.size, *draws.shape))
+        else:
+            supplied[zeta] = draws.values[draws.deal(rng, posterior.size)]
+    for term, parts in request.discrepancies.items():
+
+        def field(term: Variable = term, parts: DiscrepancyParts = parts) -> np.ndarray:
+            scale = resizer.build(request.generative.graph[parts.copy_scale], FITTED)
+            white = resizer.build(request.generative.graph[parts.whites[0]], FITTED)
+            without = {v: pt.zeros(v.type.shape, v.dtype) for v in (scale, white)}
+            smooth = rebuild([resizer.build(term, FITTED)], without)
+            return _run(smooth, resizer.inputs, posterior.size, rng)[0]
+
+        supplied[term] = new_discrepancy(parts, request, posterior, field, rng)
+    return supplied
 
 
 def _outputs(request: Request, resizer: Resizer) -> dict[Variable, Variable]:
     """Return the new graph of each model variable that the result holds."""
     model, generative = request.model, request.generative
     outputs = {generative.random[v]: resizer.build(v) for v in (*request.outcomes, *request.draws)}
+    for parameter, scope in resizer.parameters:
+        check_by_replay(resizer, parameter, scope)
     exposures = {resizer.build(zeta) for zeta in request.draws}
     if exposures.isdisjoint(ancestors(map(resizer.build, request.outcomes))):
         raise ValueError(
@@ -136,19 +164,22 @@ def _outputs(request: Request, resizer: Resizer) -> dict[Variable, Variable]:
         changed = not request.changed.isdisjoint(request.axes.of(variable))
         if own not in outputs and (changed or variable in request.downstream):
             try:
-                outputs[own] = resizer.build(variable)
+                built = resizer.build(variable)
+                check_by_replay(resizer, variable, NEW)
+                outputs[own] = built
             except ValueError as error:
                 _log.warning("Leaving %s out of the predictions. %s", own.name, error)
     needed = set(ancestors(outputs.values()))
     redrawn = {
         generative.random[variable]: resizer.build(variable)
-        for variable in resizer.effects.redrawn
+        for variable in resizer.latent.redrawn
         if _is_built(resizer, variable, needed)
     }
     if redrawn:
         _log.info("Redrawing for the new units: %s", ", ".join(own.name for own in redrawn))
     if resizer.held:
-        _log.info("Summaries over the units, such as a mean to centre by, keep their fitted values")
+        held = dict.fromkeys(spell(variable, generative) for variable in resizer.held)
+        _log.info("These summaries keep their fitted values: %s", ", ".join(held))
     if ignored := [p.name for p in model.potentials if generative.graph[p] in request.downstream]:
         warnings.warn(
             f"The Potentials {ignored} depend on the exposures, but play no part in predictions.",
@@ -178,7 +209,7 @@ def _run(
     )
     results: list[np.ndarray] = []
     for draw in range(count):
-        found = function(*(np.array(values[draw]) for values in used.values()))
+        found = function(*(np.array(values[draw], v.dtype) for v, values in used.items()))
         if not results:
             results = [np.empty((count, *np.shape(v)), np.asarray(v).dtype) for v in found]
         for result, value in zip(results, found, strict=True):

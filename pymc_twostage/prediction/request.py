@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,15 @@ import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 
+from pymc_twostage.discrepancy import discrepancies
+from pymc_twostage.graph.prior_ratio import prior_ratio
 from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.graph.walk import dependents
 from pymc_twostage.prediction.axes import Axes, Extent, rank
 from pymc_twostage.prediction.generative import Generative
 from pymc_twostage.stage_one.draws import Draws
 from pymc_twostage.stage_one.fitted import StageOne
-from pymc_twostage.stage_one.labels import is_row_count, match_labels, plain_labels
+from pymc_twostage.stage_one.labels import is_row_count, label_key, match_labels, plain_labels
 from pymc_twostage.variable.placement import place
 
 
@@ -26,14 +29,18 @@ class Request:
 
     Attributes
     ----------
-    draws, data
-        The new arrays, by the variable of the generative graph that each stands for.
+    draws, locations, data
+        What was given, by the variable of the generative graph that each stands for.
+    discrepancies
+        The ``Discrepancy`` terms of the variables that have new draws.
     downstream
         The variables that depend on the new draws.
     outcomes
         The observed ones among them.
+    units
+        The extents that run over the new units, or over rows that each belong to one.
     fresh
-        The extents that run over the new units, or over their rows.
+        Those, and any other rows of the outcomes.
     changed
         Those, and any others with new labels or a new length.
     lengths, labels
@@ -48,22 +55,32 @@ class Request:
         coords: Mapping[str, Sequence],
     ) -> None:
         self.generative, self.model = generative, generative.model
-        self.axes = axes = Axes(list(generative.graph.values()))
+        graph = generative.graph
+        self.discrepancies = {
+            graph[parts.term]: parts
+            for parts in discrepancies(self.model)
+            if parts.exposure in stage_one
+        }
+        self.axes = axes = Axes(list(graph.values()), list(self.discrepancies))
+        for term, parts in self.discrepancies.items():
+            for axis in range(term.ndim):
+                axes.tie((term, axis), (graph[self.model[parts.exposure]], axis))
         for own, variable in generative.graph.items():
             for axis, dim in enumerate(generative.dims(own)):
                 if dim is not None:
                     axes.tie((variable, axis), dim)
         for outcome in generative.outcomes:
-            observed = self.model.rvs_to_values.get(generative.random[outcome])
+            observed = generative.observed(generative.random[outcome])
             for axis in range(rank(outcome) if isinstance(observed, SharedVariable) else 0):
                 axes.tie((outcome, axis), (observed, axis))
         self.lengths: dict[Extent, int] = {}
         self.labels: dict[Extent, pd.Index] = {}
-        self._sources: dict[Extent, str] = {}
+        self.sources: dict[Extent, str] = {}
         self.changed: set[Extent] = set()
         self._unmatched: list[tuple[Extent, str, list, list]] = []
 
         self.coords = {dim: self._read_coord(dim, labels) for dim, labels in coords.items()}
+        self.locations: dict[Variable, np.ndarray] = {}
         self.draws = dict(self._read_draws(name, draws) for name, draws in stage_one.items())
         self.data = dict(self._read_data(name, values) for name, values in data.items())
 
@@ -75,6 +92,8 @@ class Request:
                 "nothing to predict. A Potential cannot be drawn from: for prediction, rebuild the "
                 "model with the outcome as an observed variable, and pass it with the same idata."
             )
+        sized = [zeta for zeta in self.draws if zeta.type.shape[:1] not in [(), (1,)]]
+        self.units = axes.behind_reshapes(axes.spread(axes.of(zeta)[0] for zeta in sized))
         self.fresh = self._find_fresh()
         self.changed = axes.spread(self.changed | self.fresh)
         self._check_unmatched()
@@ -87,10 +106,23 @@ class Request:
         """Return the labels that an extent has in the model."""
         return self.model.coords.get(self.dim(extent))
 
+    def fitted_positions(self, extent: Extent) -> np.ndarray | None:
+        """Return where each new label was in the fit, or -1; None unless both have labels."""
+        fitted, wanted = self.fitted_labels(extent), self.labels.get(extent)
+        if fitted is None or wanted is None:
+            return None
+        keys = set(map(label_key, plain_labels(fitted)))
+        known = np.array([label_key(label) in keys for label in plain_labels(wanted)], bool)
+        positions = np.full(len(wanted), -1)
+        positions[known] = match_labels(
+            fitted, wanted[known], what=f"the fit's {self.dim(extent)!r}"
+        )
+        return positions
+
     def note_length(self, extent: Extent, length: int, source: str) -> None:
         """Record an extent's length, which must agree with any that it already has."""
         known = self.lengths.setdefault(extent, length)
-        first = self._sources.setdefault(extent, source)
+        first = self.sources.setdefault(extent, source)
         if known != length:
             raise ValueError(
                 f"The model lines up {source}, of length {length}, with {first}, of length "
@@ -113,15 +145,14 @@ class Request:
 
     def _find_fresh(self) -> set[Extent]:
         axes = self.axes
-        units = [axes.of(zeta)[0] for zeta in self.draws if zeta.type.shape[:1] not in [(), (1,)]]
-        fresh = axes.spread(units)
+        fresh = set(self.units)
         supplied = {extent for variable in self.data for extent in axes.of(variable)}
         for outcome in self.outcomes:
             # The rows are new even if no axis leads from them to the units, as in W @ zeta.
             extents = axes.of(outcome)
-            if extents and fresh.isdisjoint(extents) and (units or extents[0] in supplied):
+            if extents and fresh.isdisjoint(extents) and (self.units or extents[0] in supplied):
                 fresh = axes.spread(fresh | {extents[0]})
-        return fresh
+        return axes.behind_reshapes(fresh)
 
     def _read_coord(self, dim: str, values: Sequence) -> pd.Index:
         if dim not in self.model.dim_lengths:
@@ -141,12 +172,17 @@ class Request:
             self.changed.add(extent)
         return labels
 
-    def _read_draws(self, name: str, source: Any) -> tuple[Variable, np.ndarray]:
+    def _read_draws(self, name: str, source: Any) -> tuple[Variable, Draws]:
         known = {rv.name: rv for rv in stage_one_variables(self.model)}
         if name not in known:
             raise ValueError(
                 f"stage_one names {name!r}, but the model's StageOneDraws variables are "
                 f"{list(known)}."
+            )
+        if prior_ratio(self.model, known[name]) is not None:
+            raise ValueError(
+                f"replace_prior changed the prior of {name!r}, but new draws still hold stage "
+                "one's. Put the new units in the model with missing outcomes, and fit it again."
             )
         own, fitted = known[name], known[name].owner.op.stage_one.draws
         zeta, dims = self.generative.graph[own], self.generative.dims(own)
@@ -172,20 +208,23 @@ class Request:
             order, positions = place(draws, names, target)
         except ValueError as error:
             raise ValueError(f"The new draws of {name!r} do not fit. {error}") from None
-        values = draws.values.transpose(0, *(axis + 1 for axis in order))
         for axis, (extent, chosen) in enumerate(zip(extents, positions, strict=True)):
-            values = values.take(chosen, axis + 1)
             self.note_length(extent, len(chosen), f"the new draws of {name!r}")
             if (have := draws.labels[order[axis]]) is not None:
                 self.labels.setdefault(extent, have[chosen])
-        return zeta, values
+        elements = np.arange(draws.flat.shape[1]).reshape(draws.shape).transpose(order)
+        elements = np.asarray(elements[np.ix_(*positions)])
+        if isinstance(source, StageOne) and (points := source._fit.options.locations) is not None:
+            self.locations[zeta] = points[elements]
+        bare = (None,) * own.ndim
+        return zeta, replace(draws, values=draws.flat[:, elements], dims=bare, labels=bare)
 
     def _read_data(self, name: str, source: Any) -> tuple[Variable, np.ndarray]:
         known = {v.name: v for v in self.model.data_vars if isinstance(v, SharedVariable)}
         if name not in known:
             raise ValueError(f"data names {name!r}, but the model's pm.Data are {list(known)}.")
-        variable, what = known[name], f"data[{name!r}]"
-        dims = self.generative.dims(variable)
+        variable, what = self.generative.graph[known[name]], f"data[{name!r}]"
+        dims = self.generative.dims(known[name])
         indexes: list[pd.Index | None] = []
         if isinstance(source, xr.DataArray):
             source = source.transpose(*dims) if set(dims) == set(source.dims) else source

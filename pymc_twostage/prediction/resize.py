@@ -1,7 +1,6 @@
 """Rebuild a model's forward graph for new units, so that nothing of the old units leaks in."""
 
 from contextlib import suppress
-from enum import Enum, auto
 
 import numpy as np
 import pytensor
@@ -10,17 +9,20 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_twostage.graph.fixed import Fixed, NotFixedError
-from pymc_twostage.graph.walk import PUT, TAKE, describe, kind, scalar_name, value_inputs
+from pymc_twostage.graph.walk import PUT, TAKE, dependents, kind, rebuild, scalar_name, value_inputs
 from pymc_twostage.posterior import Posterior
 from pymc_twostage.prediction.axes import indexed_axes
-from pymc_twostage.prediction.effects import Effects
 from pymc_twostage.prediction.generative import is_random
+from pymc_twostage.prediction.latent import Latent
+from pymc_twostage.prediction.probe import OneDraw
 from pymc_twostage.prediction.request import Request
+from pymc_twostage.prediction.rules import Rules
+from pymc_twostage.prediction.spelling import spell
+from pymc_twostage.prediction.summaries import FITTED, NEW, Scope, Summaries
 
 _USE_DATA = (
     "Hold it in pm.Data and give its new values in `data`; the rebuilt model works with the same "
@@ -28,116 +30,183 @@ _USE_DATA = (
 )
 
 
-class Scope(Enum):
-    """Whose units a summary over the units, such as ``zeta.mean()``, is taken over.
-
-    One that feeds back into the units is a part of the fitted curve, so it keeps its fitted value.
-    """
-
-    NEW = auto()
-    #: Single numbers are the fit's, and totals by group are the new units'.
-    GROUPS_NEW = auto()
-    SUMMARIES_FITTED = auto()
-    #: Within such a summary, everything is as it was in the fit.
-    FITTED = auto()
-
-
 class Resizer:
     """Translate variables of the generative graph into graphs for the new units.
 
     Attributes
     ----------
+    supplied
+        The variables whose new values are given, for every posterior draw.
     inputs
         The new graphs' inputs, each with its value for every posterior draw.
     held
-        Whether some summary over the units has kept its fitted value.
+        The summaries that have kept their fitted values.
+    applied
+        The nodes that were applied to the new units.
+    parameters
+        The arrays that the new graphs draw from, each with its scope.
+    probe
+        The same for one draw, at which the graphs are tried out.
     """
 
     def __init__(
-        self, request: Request, posterior: Posterior, exposures: dict[Variable, np.ndarray]
+        self,
+        request: Request,
+        posterior: Posterior,
+        supplied: dict[Variable, np.ndarray],
+        probe: "Resizer | None" = None,
     ) -> None:
-        self._request, self._axes, self._posterior = request, request.axes, posterior
-        self._generative = request.generative
-        self._exposures = exposures
-        self.effects = Effects(request, posterior)
+        self.request, self.posterior, self.supplied = request, posterior, supplied
+        self._axes, self._generative = request.axes, request.generative
+        if probe is None and not isinstance(posterior, OneDraw):
+            probe = Resizer(request, OneDraw(posterior), {})
+        self.probe: Resizer = probe or self
+        self.latent, self.rules = Latent(request, posterior), Rules(request, self.probe.fitted)
+        self._summaries = Summaries(request)
         self.inputs: dict[Variable, np.ndarray] = {}
-        self.held = False
+        self.held: list[Variable] = []
+        self.applied: set[Apply] = set()
+        self.parameters: list[tuple[Variable, Scope]] = []
         self._built: dict[tuple[Variable, Scope], Variable] = {}
         self._fixed = Fixed({})
-        self._moved = set(exposures)
-        for node in toposort(list(self._generative.graph.values())):
+        outputs = list(self._generative.graph.values())
+        self._given = dependents(outputs, [*request.draws, *request.data])
+        self._moved = set(request.draws)
+        for node in toposort(outputs):
             if not self._moved.isdisjoint(value_inputs(node)) and not self._is_total(node):
                 self._moved.update(node.outputs)
 
-    def build(self, variable: Variable, scope: Scope = Scope.NEW) -> Variable:
+    def build(self, variable: Variable, scope: Scope = NEW) -> Variable:
         """Return a variable's counterpart for the new units."""
         if isinstance(variable.type, RandomType):
             return pytensor.shared(np.random.default_rng())
-        own_scope = self._is_fresh(variable) or variable in self._generative.random
-        if own_scope and scope is not Scope.FITTED:
-            scope = Scope.NEW
+        if not scope.fitted and (variable in self._generative.random or variable in self.supplied):
+            scope = NEW
         if (variable, scope) not in self._built:
             self._built[variable, scope] = self._translate(variable, scope)
         return self._built[variable, scope]
 
+    def evaluate(self, built: Variable) -> np.ndarray:
+        """Return the value of a new graph in the first posterior draw."""
+        values = {
+            placeholder: pt.constant(np.array(values[0], placeholder.dtype))
+            for placeholder, values in self.inputs.items()
+        }
+        return Fixed({}).value(rebuild([built], values)[0])
+
+    def fitted(self, variable: Variable) -> np.ndarray:
+        """Return a variable's value for the fitted units in the first posterior draw."""
+        return self.evaluate(self.build(variable, FITTED))
+
+    def is_new(self, variable: Variable) -> bool:
+        """Say whether a random variable is supplied or drawn, and not taken from the fit."""
+        return variable in self.supplied or variable in self._moved or self._is_fresh(variable)
+
     def _translate(self, variable: Variable, scope: Scope) -> Variable:
-        new = scope is not Scope.FITTED
-        if new and variable in self._exposures:
-            return self._input(variable, self._exposures[variable])
+        new = not scope.fitted
+        if new and variable in self.supplied:
+            return self._input(variable, self.supplied[variable])
         if variable in self._generative.random:
             return self._random(variable) if new else self._as_fitted(variable)
+        if new and variable not in self._given and (found := self._by_label(variable)) is not None:
+            return found
         if variable.owner is None:
             return self._leaf(variable, new)
-        if variable in self.effects.stand_ins and not (new and self._is_changed(variable)):
-            return self._input(variable, self._posterior.values(self.effects.stand_ins[variable]))
-        if new and self._keeps_fitted_value(variable.owner, scope):
-            self.held |= kind(variable.owner.op) not in ("Shape", "Shape_i")
-            return self.build(variable, Scope.FITTED)
+        if variable in self.latent.stand_ins and not (new and self._is_changed(variable)):
+            return self._input(variable, self.posterior.values(self.latent.stand_ins[variable]))
+        if new and (summary := self._summary(variable, scope)) is not None:
+            self.held.append(variable)
+            return summary
         return self._apply(variable, scope)
 
+    def _by_label(self, variable: Variable) -> Variable | None:
+        """Return an array's fitted values under the new labels, if the fit had them all."""
+        changed = self.request.changed
+        if not self._is_changed(variable) or self._is_fresh(variable):
+            return None
+        places = {
+            axis: self.request.fitted_positions(extent)
+            for axis, extent in enumerate(self._axes.of(variable))
+            if extent in changed
+        }
+        if any(found is None or found.min() < 0 for found in places.values()):
+            return None
+        if variable.owner and is_random(variable.owner):
+            return None
+        result = self.build(variable, FITTED)
+        for axis, found in places.items():
+            result = pt.take(result, found, axis)
+        return result
+
+    def _summary(self, variable: Variable, scope: Scope) -> Variable | None:
+        """Return the fitted value of a summary that keeps it."""
+        request = self.request
+        if not self._summaries.is_held(variable, scope):
+            return None
+        pairs = zip(self._axes.of(variable), self._axes.shape(variable), strict=True)
+        relabelled = [
+            extent for extent, length in pairs if length != 1 and extent in request.changed
+        ]
+        if not relabelled:
+            return self.build(variable, FITTED)
+        if (found := self._by_label(variable)) is not None:
+            return found
+        known = [request.fitted_positions(extent) for extent in relabelled]
+        by_group = kind(variable.owner.op) in PUT | {"Dot"}
+        if by_group and all(found is None or found.max() < 0 for found in known):
+            return None  # The groups are new too, and so are their totals.
+        raise self.rules.refusal(
+            variable,
+            "keeps its fitted value, and the fit has none for some of the new labels. Centre with "
+            "fixed numbers that are held in pm.Data, and give the new ones in `data`.",
+        )
+
     def _random(self, variable: Variable) -> Variable:
-        if variable in self._request.outcomes:
-            return self._apply(variable, Scope.NEW)
-        if variable in self._moved or self._is_fresh(variable):
-            self.effects.allow_redraw(variable)
-            return self._apply(variable, Scope.NEW)
-        self.effects.allow_reuse(variable)
+        if variable in self.request.outcomes:
+            return self._apply(variable, NEW)
+        if self.is_new(variable):
+            self.latent.allow_redraw(variable)
+            return self._apply(variable, NEW)
+        self.latent.allow_reuse(variable)
         if not self._is_changed(variable):
-            return self.build(variable, Scope.FITTED)
-        values, known = self.effects.by_label(variable)
+            return self.build(variable, FITTED)
+        values, known = self.latent.by_label(variable)
         fitted = self._input(variable, values)
         if known.all():
             return fitted
-        self.effects.allow_redraw(variable)
-        return pt.switch(known, fitted, self._apply(variable, Scope.NEW))
+        self.latent.allow_redraw(variable)
+        return pt.switch(known, fitted, self._apply(variable, NEW))
 
     def _as_fitted(self, variable: Variable) -> Variable:
-        own, model = self._generative.random[variable], self._generative.model
-        if own in model.observed_RVs:
-            return self.build(model.rvs_to_values[own], Scope.FITTED)
-        return self._input(variable, self.effects.fitted(variable))
+        own = self._generative.random[variable]
+        if (data := self._generative.observed(own)) is not None:
+            return self.build(data, FITTED)
+        return self._input(variable, self.posterior.values(own))
 
     def _input(self, variable: Variable, values: np.ndarray) -> Variable:
-        placeholder = pt.tensor(variable.name, dtype=variable.dtype, shape=values.shape[1:])
+        dtype = variable.dtype
+        if not dtype.startswith("float") and (values % 1).any():  # Such as the mean of counts.
+            dtype = "float64"
+        placeholder = pt.tensor(variable.name, dtype=dtype, shape=values.shape[1:])
         self.inputs[placeholder] = values
         return placeholder
 
     def _leaf(self, variable: Variable, new: bool) -> Variable:
-        name, request = variable.name, self._request
+        name, request = variable.name, self.request
         if new and variable in request.data:
             if not np.isfinite(values := request.data[variable]).all():
                 raise ValueError(f"data[{name!r}] has missing or infinite values.")
             return _held(values)
         if new and self._is_changed(variable):
             return self._stretched(variable)
-        if not new and isinstance(variable, SharedVariable) and name in self._posterior.data:
-            fitted = self._posterior.data[name].to_numpy().astype(variable.dtype)
+        if not new and isinstance(variable, SharedVariable) and name in self.posterior.data:
+            fitted = self.posterior.data[name].to_numpy().astype(variable.dtype)
             return _held(fitted if variable.ndim else fitted.reshape(()))
         return variable
 
     def _stretched(self, variable: Variable) -> Variable:
         """Resize a constant that is the same for every unit, and refuse anything else."""
-        if isinstance(variable, SharedVariable) and variable in self._request.model.data_vars:
+        if isinstance(variable, SharedVariable) and variable in self._generative.graph.values():
             raise ValueError(
                 f"pm.Data {variable.name!r} has a value for each fitted unit or row, which says "
                 f"nothing of the new ones. Give their values as data={{{variable.name!r}: ...}}."
@@ -145,7 +214,7 @@ class Resizer:
         values = self._fixed.value(variable)
         shown = "a sparse one"
         if isinstance(values, np.ndarray):
-            changed = [extent in self._request.changed for extent in self._axes.of(variable)]
+            changed = [extent in self.request.changed for extent in self._axes.of(variable)]
             first = values[tuple(slice(1 if axis else None) for axis in changed)]
             if (values == first).all():
                 return _held(np.broadcast_to(first, self._shape(variable)))
@@ -156,67 +225,89 @@ class Resizer:
         )
 
     def _apply(self, variable: Variable, scope: Scope) -> Variable:
-        node, name = variable.owner, kind(variable.owner.op)
-        new = scope is not Scope.FITTED
-        inner = scope
-        if new and self._is_fresh(variable):
-            inner = Scope.GROUPS_NEW if name in TAKE else Scope.SUMMARIES_FITTED
+        node, name, new = variable.owner, kind(variable.owner.op), not scope.fitted
+
+        def build(parent: Variable) -> Variable:
+            return self.build(parent, self._summaries.within(variable, parent, scope))
+
         if name in ("Shape", "Shape_i"):
-            shape = pt.constant(np.array(self._shape(node.inputs[0], new), np.int64))
+            shape = pt.constant(self._lengths(node.inputs[0], scope))
             return shape if name == "Shape" else shape[node.op.i]
         if name == "AllocEmpty":
             return pt.zeros(self._shape(variable, new), variable.dtype)
-        if name in ("Alloc", "SpecifyShape", "Reshape") or scalar_name(node) == "Second":
-            content = self.build(node.inputs[scalar_name(node) == "Second"], inner)
-            if name == "Reshape":
-                result = content.reshape(self._shape(variable, new, unknown=-1))
-                return self._measured(variable, result) if new else result
+        if name in ("Alloc", "SpecifyShape") or scalar_name(node) == "Second":
+            content = build(node.inputs[scalar_name(node) == "Second"])
             return pt.broadcast_to(content, self._shape(variable, new))
         if is_random(node):
-            return self._draw(variable, inner)
+            return self._draw(variable, scope)
 
-        inputs = [self.build(parent, inner) for parent in node.inputs]
-        if new and self._is_changed(variable) and not any(map(self._is_changed, node.inputs)):
-            raise ValueError(
-                f"The model makes an array over the fitted units or rows with {describe(node)}. "
-                + _USE_DATA
-            )
+        inputs = [build(parent) for parent in node.inputs[: 1 if name == "Reshape" else None]]
+        if new:
+            self._check(variable, scope)
         try:
-            result = node.clone_with_new_inputs(inputs, strict=False).outputs[variable.index]
+            if name == "Reshape":
+                result = inputs[0].reshape(self._shape(variable, new, unknown=-1))
+            else:
+                result = node.clone_with_new_inputs(inputs, strict=False).outputs[variable.index]
         except (TypeError, ValueError, IndexError, AssertionError) as error:
-            raise ValueError(
-                f"The model's {describe(node)} cannot be applied to the new units: {error}"
-            ) from error
+            objection = f"cannot be applied to the new units: {error}"
+            raise self.rules.refusal(variable, objection) from error
         if new and name in TAKE | PUT:
             self._check_index(result.owner)
         return self._measured(variable, result) if new else result
 
+    def _check(self, variable: Variable, scope: Scope) -> None:
+        node = variable.owner
+        if self._is_changed(variable) and not any(map(self._is_changed, node.inputs)):
+            raise self.rules.refusal(
+                variable, f"makes an array over the fitted units or rows. {_USE_DATA}"
+            )
+        self.rules.check(variable)
+        if scalar_name(node) == "TrueDiv":
+            inner = self._summaries.within(variable, node.inputs[1], scope)
+            if inner.recounts:
+                self.rules.check_divisor(variable, inner.recounts)
+        self.applied.add(node)
+
+    def _lengths(self, variable: Variable, scope: Scope) -> np.ndarray:
+        """Return an array's shape, as the numbers that a formula reads."""
+        extents, fitted = self._axes.of(variable), self._shape(variable, new=False)
+        lengths = [
+            length if self._summaries.counts_fitted(extent, scope) else self._shape(variable)[axis]
+            for axis, (extent, length) in enumerate(zip(extents, fitted, strict=True))
+        ]
+        return np.array(lengths, np.int64)
+
     def _measured(self, variable: Variable, result: Variable) -> Variable:
         """Learn the new lengths from a rebuilt array, or check it against those that are known."""
         if self._is_changed(variable):
-            source = f"the result of {describe(variable.owner)}"
+            source = f"`{spell(variable, self._generative)}`"
             with suppress(NotFixedError):
                 shape = self._fixed.shape(result)
                 for extent, length in zip(self._axes.of(variable), shape, strict=True):
-                    if extent in self._request.changed:
-                        self._request.note_length(extent, length, source)
+                    if extent in self.request.changed:
+                        self.request.note_length(extent, length, source)
         return result
 
     def _draw(self, variable: Variable, scope: Scope) -> Variable:
         node, op = variable.owner, variable.owner.op
-        if isinstance(op, RandomVariable):
-            parameters = [self.build(parameter, scope) for parameter in op.dist_params(node)]
-            size = self._shape(variable)[: variable.ndim - op.ndim_supp]
-            return op.make_node(self.build(node.inputs[0]), size, *parameters).outputs[1]
+        plain = isinstance(op, RandomVariable)
+        parents = op.dist_params(node) if plain else node.inputs
+        scopes = [self._summaries.within(variable, parent, scope) for parent in parents]
+        inputs = list(map(self.build, parents, scopes))
+        if not scope.fitted:
+            self.rules.check_covariance(variable)
+            self.parameters.extend(zip(parents, scopes, strict=True))
+        size = self._shape(variable, not scope.fitted)[: variable.ndim - op.ndim_supp]
+        if plain:
+            return op.make_node(self.build(node.inputs[0]), size, *inputs).outputs[1]
         # The operator's inner graph has the old shapes, so PyMC must make another around the new
         # inputs. It reads them from a node, which here is never checked or run.
-        inputs = [self.build(parent, scope) for parent in node.inputs]
         carrier = Apply(op, inputs, [output.type() for output in node.outputs])
-        size = self._shape(variable)[: variable.ndim - op.ndim_supp]
         return change_dist_size(carrier.outputs[variable.index], size)
 
     def _shape(self, variable: Variable, new: bool = True, unknown: int | None = None) -> tuple:
-        request = self._request
+        request = self.request
         shape = tuple(
             request.lengths.get(extent, unknown) if new and extent in request.changed else length
             for extent, length in zip(
@@ -245,23 +336,15 @@ class Resizer:
                     )
 
     def _is_fresh(self, variable: Variable) -> bool:
-        return not self._request.fresh.isdisjoint(self._axes.of(variable))
+        return not self.request.fresh.isdisjoint(self._axes.of(variable))
 
     def _is_changed(self, variable: Variable) -> bool:
-        return not self._request.changed.isdisjoint(self._axes.of(variable))
+        return not self.request.changed.isdisjoint(self._axes.of(variable))
 
     def _is_total(self, node: Apply) -> bool:
         """Say whether a node turns an array over the units into one number."""
         single = all(length == 1 for length in getattr(node.outputs[0].type, "shape", ()))
         return single and not is_random(node) and any(map(self._is_fresh, node.inputs))
-
-    def _keeps_fitted_value(self, node: Apply, scope: Scope) -> bool:
-        if scope is Scope.NEW or not any(map(self._is_fresh, node.inputs)):
-            return False
-        if self._is_total(node) or kind(node.op) == "Shape":
-            return True
-        by_column = isinstance(node.op, CAReduce) or kind(node.op) == "Subtensor"
-        return by_column and scope is Scope.SUMMARIES_FITTED
 
 
 def _held(values: np.ndarray) -> Variable:

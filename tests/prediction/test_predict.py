@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
@@ -15,36 +14,13 @@ import pymc_twostage as ts
 from pymc_twostage import _compat
 from pymc_twostage.study.designs import paper_example
 from tests.posteriors import posterior
+from tests.prediction.made import N, NEW, OLD, TINY, exposure, predicted, simple
 
-N = 12
-RNG = np.random.default_rng(0)
-OLD = RNG.normal(size=N) + RNG.normal(0, 0.5, (60, N))
-NEW = 5 + RNG.normal(size=N) + RNG.normal(0, 0.5, (50, N))
+RNG = np.random.default_rng(1)
 X, X_NEW = RNG.normal(size=(2, N))
 Y = RNG.normal(size=N)
 COUNTIES = [f"c{i}" for i in range(N)]
 TOWNS = [f"t{i}" for i in range(N)]
-TINY = 1e-9
-
-
-@pytest.fixture(autouse=True)
-def _interpreted(request):
-    """Most of these tests are about the graph, so they need not wait for a compiler."""
-    if request.node.get_closest_marker("both"):
-        yield
-    else:
-        with pytensor.config.change_flags(mode="FAST_COMPILE"):
-            yield
-
-
-def exposure(name="zeta", draws=OLD, **options):
-    return ts.StageOneDraws(name, draws, marginals="normal", dependence="independent", **options)
-
-
-def predicted(model, idata, stage_one=NEW, **options):
-    stage_one = stage_one if isinstance(stage_one, dict) else {"zeta": stage_one}
-    result = ts.predict(idata, stage_one, model=model, random_seed=1, **options)
-    return _compat.groups(result)["predictions"]
 
 
 def line():
@@ -60,14 +36,6 @@ def line():
 def fitted():
     model = line()
     return model, posterior(model, slope=np.linspace(1, 3, 400), sigma=0.5, zeta=OLD[0])
-
-
-def simple(mean, **options):
-    """Return a model whose outcome is its mean, to within rounding."""
-    with pm.Model(**options) as model:
-        mu = mean(exposure())
-        pm.Normal("y", mu, TINY, observed=np.zeros(mu.shape.eval()))
-    return model
 
 
 @pytest.mark.both
@@ -145,13 +113,13 @@ def test_a_fit_from_netcdf_in_a_new_process(fitted, tmp_path):
     fitted[1].to_netcdf(tmp_path / "fit.nc")
     script = f"""
 import arviz as az, pytensor
-from tests.test_prediction import NEW, X_NEW, line, predicted
+from tests.prediction.test_predict import NEW, X_NEW, line, predicted
 pytensor.config.mode = "FAST_COMPILE"
 idata = az.from_netcdf({str(tmp_path / "fit.nc")!r})
 found = predicted(line(), idata, NEW[:, :5], data={{"x": X_NEW[:5]}})
 found.to_netcdf({str(tmp_path / "new.nc")!r})
 """
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1])
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
     expected = predicted(*fitted, NEW[:, :5], data={"x": X_NEW[:5]})
     xr.testing.assert_allclose(xr.load_dataset(tmp_path / "new.nc"), expected)
 
@@ -216,7 +184,7 @@ def test_a_covariate_is_standardised_as_in_the_fit():
         (lambda z: z[np.arange(2 * N) % N], "constant array"),
         (lambda z: np.outer(X, Y) @ z, "constant array"),
         (lambda z: z + pm.Normal("b", shape=2)[np.arange(N) % 2], "constant array"),
-        (lambda z: z + pt.arange(N), "ARange.*pm.Data"),
+        (lambda z: z + pt.arange(N), "arange.*pm.Data"),
         (lambda z: z + pm.Data("x", X), "data={'x'"),
         (lambda z: z[pm.Data("county", np.arange(N))], "data={'county'"),
         (lambda z: z + exposure("other"), "'other'.*stage_one too"),

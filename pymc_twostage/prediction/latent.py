@@ -7,13 +7,13 @@ from pytensor.graph.traversal import ancestors
 from pymc_twostage.graph.terms import is_stage_one
 from pymc_twostage.posterior import Posterior
 from pymc_twostage.prediction.request import Request
-from pymc_twostage.stage_one.labels import label_key, match_labels, plain_labels
+from pymc_twostage.prediction.rules import REFIT
 
 # From this many units on, a parameter with as many entries is unlikely to be a coincidence.
 _TELLING_LENGTH = 10
 
 
-class Effects:
+class Latent:
     """The rules for the random variables that are neither new draws nor predicted outcomes.
 
     Attributes
@@ -35,43 +35,31 @@ class Effects:
         for own in model.deterministics:
             parents = set(ancestors([own], blockers=model.basic_RVs))
             steady = generative.graph[own] not in request.downstream and not any(
-                parent in request.data or request.changed & set(self._extents(parent))
+                generative.graph[parent] in request.data
+                or request.changed & set(self._extents(parent))
                 for parent in parents & generative.graph.keys()
             )
             if own.name in posterior and steady and parents & absent:
                 self.stand_ins[generative.graph[own]] = own
-
-    def fitted(self, variable: Variable) -> np.ndarray:
-        """Return a variable's value in each posterior draw."""
-        own, posterior = self._generative.random[variable], self._posterior
-        if is_stage_one(own) and posterior.method == "plug_in" and own.name in posterior.data:
-            plugged = posterior.data[own.name].to_numpy().reshape(own.type.shape)
-            return np.broadcast_to(plugged, (posterior.size, *plugged.shape))
-        return posterior.values(own)
 
     def by_label(self, variable: Variable) -> tuple[np.ndarray, np.ndarray]:
         """Return the fitted values under the new labels, and which of those the fit has."""
         request, own = self._request, self._generative.random[variable]
         if own in self._model.observed_RVs:
             raise ValueError(f"{own.name!r} is observed, so its labels cannot change.")
-        values = self.fitted(variable)
+        values = self._posterior.values(own)
         known = np.ones((), bool)
         for axis, extent in enumerate(self._axes.of(variable), start=1):
             if extent not in request.changed:
                 known = known[..., None]
                 continue
-            fitted, wanted = request.fitted_labels(extent), request.labels.get(extent)
-            if fitted is None or wanted is None:
+            if (positions := request.fitted_positions(extent)) is None:
                 raise ValueError(
                     f"Axis {axis - 1} of {own.name!r} had length {values.shape[axis]} in the fit, "
                     "and the new data or coords change it. Keep it as it was, or give that axis a "
                     "dim with labels in the model and its new labels in `coords`."
                 )
-            keys = set(map(label_key, plain_labels(fitted)))
-            found = np.array([label_key(label) in keys for label in plain_labels(wanted)])
-            positions = np.zeros(len(wanted), np.intp)
-            positions[found] = match_labels(fitted, wanted[found], what=f"the fit's {own.name!r}")
-            values, known = values.take(positions, axis), known[..., None] & found
+            values, known = values.take(positions, axis), known[..., None] & (positions >= 0)
         return values, known
 
     def allow_redraw(self, variable: Variable) -> None:
@@ -96,8 +84,7 @@ class Effects:
             return
         raise ValueError(
             f"{own.name!r} has a value for each fitted unit or group, and cannot be redrawn for "
-            f"new ones because {reason}. Put the new units in the model with missing outcomes "
-            "and fit it again."
+            f"new ones because {reason}. {REFIT}"
         )
 
     def allow_reuse(self, variable: Variable) -> None:
