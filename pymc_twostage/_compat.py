@@ -1,5 +1,6 @@
 """What differs between PyMC 5 and 6, or between ArviZ 0 and 1."""
 
+import re
 from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any, TypeAlias
@@ -16,8 +17,23 @@ Results: TypeAlias = Any
 def groups(results: Results) -> dict[str, xr.Dataset]:
     """Return the groups of either kind of ArviZ data as plain datasets."""
     if isinstance(results, xr.DataTree):
-        return {name: node.to_dataset() for name, node in results.children.items()}
-    return {name: results[name] for name in results.groups()}
+        found = {name: node.to_dataset() for name, node in results.children.items()}
+    else:
+        found = {name: results[name] for name in results.groups()}
+    if "sample_stats" in found:
+        found["sample_stats"] = _plain_stats(found["sample_stats"])
+    return found
+
+
+def _plain_stats(stats: xr.Dataset) -> xr.Dataset:
+    """Drop the ``sampler_0__`` that ZarrTrace and McBackend put before the name of each stat."""
+    for name in list(stats):
+        plain = re.sub(r"^sampler_\d+__", "", str(name))
+        if plain not in stats:
+            stats = stats.rename_vars({name: plain})
+        elif plain == "diverging" != name:
+            stats = stats.assign(diverging=stats[plain] | stats[name])
+    return stats
 
 
 def from_groups(datasets: Mapping[str, xr.Dataset]) -> Results:

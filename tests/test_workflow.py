@@ -12,7 +12,7 @@ from scipy import stats
 
 import pymc_twostage as ts
 from pymc_twostage import _compat
-from pymc_twostage.steps.record import method_of
+from pymc_twostage.steps.methods import method_of
 from tests.posteriors import posterior
 
 N = 6

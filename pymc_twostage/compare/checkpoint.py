@@ -5,7 +5,7 @@ import json
 import logging
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -83,27 +83,49 @@ def _identity(model: pm.Model) -> Iterator[Any]:
     yield [model.coords, model.named_vars_to_dims, [rv.name for rv in model.potentials]]
     for rv in stage_one_variables(model):
         fit = rv.owner.op.stage_one
-        yield [vars(fit.options), fit.describe()]
+        yield [vars(fit.options), fit.describe(), fit.draws.weights, rv.owner.op.auto_step]
     observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-    variables = list(ancestors([*model.named_vars.values(), *observed]))
+    # The forward graph does not show a CustomDist's logp, and the log density has no Deterministic.
+    terms = model.logp(sum=False)
+    yield from _structure([*model.named_vars.values(), *observed, *terms])
+    # Nor does a graph show what is inside an operation that is written in Python.
+    function = model.compile_fn(terms, inputs=model.value_vars, on_unused_input="ignore")
+    for point in _probes(model):
+        with np.errstate(all="ignore"):
+            found = [np.ravel(term).astype(np.float64) for term in function(point)]
+        sums = [np.abs(term[np.isfinite(term)]).sum() for term in found]
+        yield [list(point), [f"{total:.8g}" for total in sums]]
+
+
+def _structure(outputs: Sequence[Variable]) -> Iterator[Any]:
+    """Give each operation and number of a graph, and of the graphs within its operations."""
+    variables = list(ancestors(outputs))
     number = {variable: k for k, variable in enumerate(variables)}
     for variable in variables:
-        if node := variable.owner:
-            yield [variable.name, str(node.op), variable.index, [number[v] for v in node.inputs]]
-        else:
+        if (node := variable.owner) is None:
             yield _numbers(variable)
-    # An operation's name does not show all that it does: a CustomDist's logp, for one.
+            continue
+        yield [variable.name, str(node.op), variable.index, [number[v] for v in node.inputs]]
+        yield from _structure(getattr(node.op, "inner_outputs", ()))
+
+
+def _probes(model: pm.Model) -> Iterator[dict[str, np.ndarray]]:
+    """Give points at which every variable has moved, and the exposures are among their draws."""
     start, rng = model.initial_point(0), np.random.default_rng(0)
-    logp = model.compile_logp()
-    for spread in (0.0, 0.1, 1.0):
-        point = {
-            name: (value + rng.normal(0, spread, value.shape)).astype(value.dtype)
-            if value.dtype.kind == "f"
-            else value
-            for name, value in start.items()
-        }
-        with np.errstate(all="ignore"):
-            yield [list(point), f"{logp(point):.10g}"]
+    own = {rv.name: rv.owner.op.stage_one.draws for rv in stage_one_variables(model)}
+    for row, spread in enumerate((0.0, 0.1, 0.5, 1.0, 3.0)):
+        point = {}
+        for name, value in start.items():
+            if name in own:
+                moved = own[name].values[row % len(own[name].values)]
+            elif value.dtype.kind == "f":
+                moved = value + rng.normal(0, spread, value.shape)
+            else:
+                moved = value - rng.binomial(1, min(spread, 0.5), value.shape) * np.sign(
+                    value - 0.5
+                )
+            point[name] = np.asarray(moved, value.dtype)
+        yield point
 
 
 def _numbers(variable: Variable) -> Any:

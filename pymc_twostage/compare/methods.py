@@ -4,7 +4,7 @@ import inspect
 import logging
 import multiprocessing
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,18 +20,14 @@ from pymc_twostage.kernels.importance import collapsed
 from pymc_twostage.steps.ais import AISStep
 from pymc_twostage.steps.cut import CutStep
 from pymc_twostage.steps.iis import IISStep
-from pymc_twostage.steps.record import DENSITY_PRIORS, density_used, stat_name
-from pymc_twostage.steps.rows import ImportanceStep, PartialStep
+from pymc_twostage.steps.methods import METHODS, density_used
+from pymc_twostage.steps.record import stat_name
 from pymc_twostage.variable.value import ScoreTransform
 
 _log = logging.getLogger("pymc.twostage")
 
-METHODS = ("ais", "iis", "ais_resample", "plug_in", "partial", "cut", "importance", "ukde", "mvn")
-
 #: A fit, and the warnings for the caller to raise in its own process.
 Outcome = tuple[_compat.Results, list[str]]
-
-_STEPS = {"iis": IISStep, "partial": PartialStep, "importance": ImportanceStep}
 
 
 @dataclass(frozen=True)
@@ -58,37 +54,43 @@ class Fitter:
         model = cloudpickle.loads(self.model)
         variables = stage_one_variables(model)
         # A method's seed does not depend on which others are fitted with it.
-        rng = np.random.default_rng([self.entropy, METHODS.index(method)])
+        rng = np.random.default_rng([self.entropy, list(METHODS).index(method)])
         kwargs = {**self.sample_kwargs, "random_seed": rng, "nuts_sampler": "pymc"}
         if multiprocessing.current_process().daemon:  # As in Dask. It may not have children.
             kwargs["cores"] = 1
         if "target_accept" in kwargs:
             kwargs["nuts"] = kwargs.get("nuts", {}) | {"target_accept": kwargs.pop("target_accept")}
 
-        if method == "plug_in":
+        if METHODS[method].density:
+            for rv in variables:
+                _refit(model, rv, method)
+        if (step := METHODS[method].step) is None:
             model = _fix(model, self.plug_in, kwargs)
-        else:
-            kwargs["step"] = _steps(method, model, variables, kwargs)
+        elif step is not AISStep or not all(map(_gets_ais_by_default, variables)):
+            kwargs["step"] = _steps(step, model, variables, kwargs)
         results = pm.sample(model=model, **kwargs)
         for rv in variables:
             _check_stats(method, rv, results)
         return results
 
 
+def _gets_ais_by_default(rv: TensorVariable) -> bool:
+    """Say whether plain ``pm.sample`` runs exact AIS on a variable."""
+    op = rv.owner.op
+    return op.auto_step and op.stage_one.density is not None and not IISStep.competence(rv, True)
+
+
 def _steps(
-    method: str, model: pm.Model, variables: list[TensorVariable], kwargs: dict[str, Any]
+    step: Callable[..., Any],
+    model: pm.Model,
+    variables: list[TensorVariable],
+    kwargs: dict[str, Any],
 ) -> Any:
     common = {"model": model, "compile_kwargs": kwargs.get("compile_kwargs")}
-    if method == "cut":
+    if step is CutStep:  # It samples every variable, so it takes the other steps' arguments.
         for_steps = set(kwargs) - set(inspect.signature(pm.sample).parameters)
-        return CutStep(variables, step_kwargs={key: kwargs.pop(key) for key in for_steps}, **common)
-    if method in _STEPS:
-        return [_STEPS[method]([rv], **common) for rv in variables]
-    if method in DENSITY_PRIORS:
-        for rv in variables:
-            _refit(model, rv, method)
-    kind = "resample" if method == "ais_resample" else "exact"
-    return [AISStep([rv], method=kind, **common) for rv in variables]
+        return step(variables, step_kwargs={key: kwargs.pop(key) for key in for_steps}, **common)
+    return [step([rv], **common) for rv in variables]
 
 
 def _refit(model: pm.Model, rv: TensorVariable, method: str) -> None:

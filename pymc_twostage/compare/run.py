@@ -16,9 +16,10 @@ from pymc.step_methods import STEP_METHODS
 from pymc_twostage.compare.checkpoint import Checkpoint
 from pymc_twostage.compare.comparison import Comparison
 from pymc_twostage.compare.jobs import Failure, as_executor, run_jobs
-from pymc_twostage.compare.methods import METHODS, Fitter
+from pymc_twostage.compare.methods import Fitter
 from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.names import with_model_labels
+from pymc_twostage.steps.methods import METHODS
 
 DEFAULT_METHODS = ("ais", "iis", "plug_in", "ukde", "partial")
 
@@ -54,7 +55,8 @@ def compare_methods(
 
         - ``"ais"``, ``"iis"``: :class:`AISStep` and :class:`IISStep`.
         - ``"ais_resample"``: ``AISStep(method="resample")``, the paper's Algorithm 5.
-        - ``"plug_in"``: the exposures fixed at the mean of their draws, or at ``plug_in``.
+        - ``"plug_in"``: the exposures fixed at the mean of their draws (for classes, the most
+          likely one), or at ``plug_in``.
         - ``"partial"``: a random row of the draws, then one update of the parameters.
         - ``"cut"``: a random row, then a chain of updates: the cut posterior, with no feedback.
         - ``"importance"``: whole rows, weighted by their likelihood.
@@ -142,7 +144,7 @@ def _method_names(methods: str | Sequence[str] | None) -> list[str]:
         return list(DEFAULT_METHODS)
     names = [methods] if isinstance(methods, str) else list(methods)
     if not names or any(name not in METHODS for name in names):
-        raise ValueError(f"methods must be one or more of {METHODS}; got {names}.")
+        raise ValueError(f"methods must be one or more of {tuple(METHODS)}; got {names}.")
     return list(dict.fromkeys(names))
 
 
@@ -184,7 +186,7 @@ def _plug_in_values(plug_in: Any, model: pm.Model) -> dict[str, np.ndarray]:
             raise ValueError(f"plug_in must be a dict, whose keys are among {list(draws)}.")
         plug_in = {variables[0].name: plug_in}
 
-    values = {name: np.asarray(own.values.mean(axis=0)) for name, own in draws.items()}
+    values = {rv.name: np.asarray(rv.owner.op.stage_one.plug_in()) for rv in variables}
     for name, given in _by_name(plug_in).items():
         if name not in draws:
             raise ValueError(

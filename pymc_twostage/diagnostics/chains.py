@@ -9,7 +9,8 @@ import xarray as xr
 
 from pymc_twostage.diagnostics.report import Check
 from pymc_twostage.kernels.importance import collapsed
-from pymc_twostage.steps.record import METHODS, stat_name
+from pymc_twostage.steps.methods import method_in
+from pymc_twostage.steps.record import stat_name
 
 #: A variable with more elements is reported as a whole.
 MOST_ROWS = 12
@@ -85,12 +86,11 @@ def check_divergences(stats: xr.Dataset) -> list[Check]:
 
 def step_stats(stats: xr.Dataset, variable: str) -> tuple[str, dict[str, np.ndarray]]:
     """Return the method whose step updated a variable, and that step's stats."""
-    for method in METHODS:
-        prefix = stat_name(variable, method, "")
-        names = [str(name) for name in stats if str(name).startswith(prefix)]
-        if names:
-            return method, {n.removeprefix(prefix): stats[n].to_numpy().ravel() for n in names}
-    return "", {}
+    if (method := method_in(stats, variable)) is None:
+        return "", {}
+    prefix = stat_name(variable, method, "")
+    names = [str(name) for name in stats if str(name).startswith(prefix)]
+    return method, {n.removeprefix(prefix): stats[n].to_numpy().ravel() for n in names}
 
 
 def check_step(stats: xr.Dataset, variable: str, count: float) -> list[Check]:

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_twostage.diagnostics import evidence
-from pymc_twostage.diagnostics.subject import WHOLE_ROWS, Subject, spaced
+from pymc_twostage.diagnostics.subject import Subject, spaced
 from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.steps.methods import WHOLE_ROWS
 
 #: An error of this many posterior sds takes a 95% interval's coverage to 94.5%, and this to 92%.
 NEGLIGIBLE, HARMFUL = 0.2, 0.5

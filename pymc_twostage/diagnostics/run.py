@@ -14,10 +14,11 @@ from pymc_twostage.diagnostics.covariates import check_covariates
 from pymc_twostage.diagnostics.few_draws import HARMFUL, NEGLIGIBLE, Quantities, squared_errors
 from pymc_twostage.diagnostics.halves import fit_halves, split_rows
 from pymc_twostage.diagnostics.report import Check, Report
-from pymc_twostage.diagnostics.subject import NO_FEEDBACK, Subject, spaced
+from pymc_twostage.diagnostics.subject import Subject, spaced
 from pymc_twostage.diagnostics.trace import Trace
 from pymc_twostage.discrepancy import discrepancies
 from pymc_twostage.names import choose_names, element_names
+from pymc_twostage.steps.methods import NO_FEEDBACK
 
 _FEWEST_POSTERIOR_DRAWS = 20
 #: Elements of a large variable at which its error is measured.

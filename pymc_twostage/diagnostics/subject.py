@@ -16,12 +16,7 @@ from pymc_twostage.kernels.likelihood import Terms, Values
 from pymc_twostage.names import with_model_labels
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.steps.bending import is_guarded
-from pymc_twostage.steps.record import density_used
-
-#: Methods in which the outcome does not inform the exposures.
-NO_FEEDBACK = ("plug_in", "partial", "cut")
-#: Methods that set the exposures to one whole row of the draws.
-WHOLE_ROWS = ("partial", "cut", "importance")
+from pymc_twostage.steps.methods import WHOLE_ROWS, density_used
 
 _MOST_NUMBERS = 8_000_000
 _REDRAWN, _REDRAW_TUNE, _REDRAW_STEPS = 250, 50, 4

@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from pymc_twostage import _compat
 from pymc_twostage.graph.terms import is_stage_one, stage_one_variables
 from pymc_twostage.posterior import check_data, posterior_of
-from pymc_twostage.steps.record import method_of
+from pymc_twostage.steps.methods import method_of
 
 
 def find_model(model: pm.Model | None) -> pm.Model:

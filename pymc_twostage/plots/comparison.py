@@ -14,7 +14,7 @@ from pymc_twostage.diagnostics.subject import spaced
 from pymc_twostage.names import choose_names, element_names
 from pymc_twostage.plots import arguments
 from pymc_twostage.posterior import posterior_of
-from pymc_twostage.steps.record import method_of
+from pymc_twostage.steps.methods import method_of
 
 _SHOWN_ELEMENTS = 100
 _MARKERS = "ox+s^vD<>"

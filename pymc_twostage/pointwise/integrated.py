@@ -19,7 +19,7 @@ from pymc_twostage.pointwise.units import UnitLikelihood, outcomes_of
 from pymc_twostage.posterior import Posterior, check_data, imputed
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.progress import Progress
-from pymc_twostage.steps.record import density_used, method_of
+from pymc_twostage.steps.methods import density_used, method_of
 
 _log = logging.getLogger("pymc.twostage")
 

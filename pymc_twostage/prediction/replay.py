@@ -4,15 +4,14 @@ The fitted units, sent through the new graph in another order and in two parts, 
 fitted values. This shares no reasoning with the rules, so it catches what they let through.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from copy import copy
 
 import numpy as np
 import pandas as pd
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_twostage.graph.fixed import NotFixedError
 from pymc_twostage.graph.walk import TAKE, kind, value_inputs
 from pymc_twostage.prediction.axes import Extent
 from pymc_twostage.prediction.generative import is_random
@@ -45,49 +44,47 @@ def check_by_replay(resizer: Resizer, variable: Variable, scope: Scope) -> None:
     whole, indexes = _ties(resizer, nodes)
     rng = np.random.default_rng(0)
     orders = {e: np.arange(n) if e in whole else rng.permutation(n) for e, n in lengths.items()}
-    try:
-        expected = probe.fitted(variable)
-        for part in range(2):
-            chosen = _part(resizer, orders, whole, indexes, part)
-            if not all(map(len, chosen.values())):
-                continue
-            values = {
-                v: axes.take(v, probe.fitted(v), chosen)
-                for v in arrays
-                if v in request.data or (v in sources and resizer.is_new(v))
-            }
-            for index, source in indexes.items():
-                places = np.zeros(lengths[source], values[index].dtype)
-                places[chosen[source]] = np.arange(len(chosen[source]))
-                values[index] = places[values[index]]
-            supplied = {v: value[None] for v, value in values.items() if v in sources}
-            again = Resizer(_replayed(request, chosen, values), probe.posterior, supplied, probe)
-            found = again.evaluate(again.build(variable, scope))
-            if not agree(found, axes.take(variable, expected, chosen)):
-                raise resizer.rules.refusal(
-                    variable,
-                    "does not give the fitted units their fitted values when they are predicted "
-                    f"in two parts, so it cannot be trusted for new ones. {REFIT}",
-                )
-    except NotFixedError:  # An operation has no Python code. The rules alone have cleared it.
-        return
+    expected = probe.fitted(variable)
+    for part in range(2):
+        chosen = _part(resizer, orders, whole, indexes, part)
+        if not all(map(len, chosen.values())):
+            continue
+        values = {
+            v: axes.take(v, probe.fitted(v), chosen)
+            for v in arrays
+            if v in request.data or (v in sources and resizer.is_new(v))
+        }
+        for index, source in indexes.items():
+            places = np.zeros(lengths[source], values[index].dtype)
+            places[chosen[source]] = np.arange(len(chosen[source]))
+            values[index] = places[values[index]]
+        supplied = {v: value[None] for v, value in values.items() if v in sources}
+        again = Resizer(_replayed(request, chosen, values), probe.posterior, supplied, probe)
+        found = again.evaluate(again.build(variable, scope))
+        if not agree(found, axes.take(variable, expected, chosen)):
+            raise resizer.rules.refusal(
+                variable,
+                "does not give the fitted units their fitted values when they are predicted "
+                f"in two parts, so it cannot be trusted for new ones. {REFIT}",
+            )
 
 
-def _ties(resizer: Resizer, nodes: list) -> tuple[set[Extent], dict[Variable, Extent]]:
+def _ties(resizer: Resizer, nodes: list[Apply]) -> tuple[set[Extent], dict[Variable, Extent]]:
     """Return the extents that cannot be split, as a series cannot, and the indexes into others."""
     request, axes = resizer.request, resizer.request.axes
     whole: set[Extent] = set()
-    sources, readers = defaultdict(set), defaultdict(int)
+    sources: dict[Variable, set[Extent]] = defaultdict(set)
+    readers: Counter[Variable] = Counter()
     for node in filter(resizer.applied.__contains__, nodes):
         for parent in value_inputs(node):
             readers[parent] += 1
         for use in uses(node, axes):
             if use.extent not in request.changed or use.how is How.UNKNOWN:
                 continue
-            plain = use.how is How.INDEX and kind(node.op) in TAKE and use.index in request.data
-            if plain and use.index.ndim == 1 and use.index.dtype != "bool":
-                sources[use.index].add(use.extent)
-                readers[use.index] -= 1
+            plain = use.how is How.INDEX and kind(node.op) in TAKE and use.key in request.data
+            if plain and use.key.ndim == 1 and use.key.dtype != "bool":
+                sources[use.key].add(use.extent)
+                readers[use.key] -= 1
                 continue
             whole.add(use.extent)
             made = {extent for result in node.outputs for extent in axes.of(result)}

@@ -1,7 +1,5 @@
 """Rebuild a model's forward graph for new units, so that nothing of the old units leaks in."""
 
-from contextlib import suppress
-
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -15,13 +13,12 @@ from pytensor.tensor.random.type import RandomType
 from pymc_twostage.graph.fixed import Fixed, NotFixedError
 from pymc_twostage.graph.walk import PUT, TAKE, dependents, kind, rebuild, scalar_name, value_inputs
 from pymc_twostage.posterior import Posterior
-from pymc_twostage.prediction.axes import indexed_axes
 from pymc_twostage.prediction.generative import is_random
 from pymc_twostage.prediction.latent import Latent
 from pymc_twostage.prediction.probe import OneDraw
 from pymc_twostage.prediction.request import Request
 from pymc_twostage.prediction.rules import Rules
-from pymc_twostage.prediction.spelling import spell
+from pymc_twostage.prediction.shapes import Shapes
 from pymc_twostage.prediction.summaries import FITTED, NEW, Scope, Summaries
 
 _USE_DATA = (
@@ -68,7 +65,7 @@ class Resizer:
         self.applied: set[Apply] = set()
         self.parameters: list[tuple[Variable, Scope]] = []
         self._built: dict[tuple[Variable, Scope], Variable] = {}
-        self._fixed = Fixed({})
+        self._shapes = Shapes(request)
         outputs = list(self._generative.graph.values())
         self._given = dependents(outputs, [*request.draws, *request.data])
         self._moved = set(request.draws)
@@ -92,7 +89,11 @@ class Resizer:
             placeholder: pt.constant(np.array(values[0], placeholder.dtype))
             for placeholder, values in self.inputs.items()
         }
-        return Fixed({}).value(rebuild([built], values)[0])
+        (constant,) = rebuild([built], values)
+        try:
+            return Fixed({}).value(constant)
+        except (NotFixedError, ValueError):  # An operation's Python code is missing, or fails.
+            return pytensor.function([], constant)()
 
     def fitted(self, variable: Variable) -> np.ndarray:
         """Return a variable's value for the fitted units in the first posterior draw."""
@@ -211,13 +212,13 @@ class Resizer:
                 f"pm.Data {variable.name!r} has a value for each fitted unit or row, which says "
                 f"nothing of the new ones. Give their values as data={{{variable.name!r}: ...}}."
             )
-        values = self._fixed.value(variable)
+        values = self._axes.fixed.value(variable)
         shown = "a sparse one"
         if isinstance(values, np.ndarray):
             changed = [extent in self.request.changed for extent in self._axes.of(variable)]
             first = values[tuple(slice(1 if axis else None) for axis in changed)]
             if (values == first).all():
-                return _held(np.broadcast_to(first, self._shape(variable)))
+                return _held(np.broadcast_to(first, self._shapes.of(variable)))
             shown = np.array2string(values.ravel(), precision=3, threshold=4, edgeitems=2)
         raise ValueError(
             f"The model holds a constant array of shape {values.shape}, {shown}, with a value "
@@ -234,10 +235,10 @@ class Resizer:
             shape = pt.constant(self._lengths(node.inputs[0], scope))
             return shape if name == "Shape" else shape[node.op.i]
         if name == "AllocEmpty":
-            return pt.zeros(self._shape(variable, new), variable.dtype)
+            return pt.zeros(self._shapes.of(variable, new), variable.dtype)
         if name in ("Alloc", "SpecifyShape") or scalar_name(node) == "Second":
             content = build(node.inputs[scalar_name(node) == "Second"])
-            return pt.broadcast_to(content, self._shape(variable, new))
+            return pt.broadcast_to(content, self._shapes.of(variable, new))
         if is_random(node):
             return self._draw(variable, scope)
 
@@ -246,15 +247,15 @@ class Resizer:
             self._check(variable, scope)
         try:
             if name == "Reshape":
-                result = inputs[0].reshape(self._shape(variable, new, unknown=-1))
+                result = inputs[0].reshape(self._shapes.of(variable, new, unknown=-1))
             else:
                 result = node.clone_with_new_inputs(inputs, strict=False).outputs[variable.index]
         except (TypeError, ValueError, IndexError, AssertionError) as error:
             objection = f"cannot be applied to the new units: {error}"
             raise self.rules.refusal(variable, objection) from error
         if new and name in TAKE | PUT:
-            self._check_index(result.owner)
-        return self._measured(variable, result) if new else result
+            self._shapes.check_index(result.owner)
+        return self._shapes.measured(variable, result) if new else result
 
     def _check(self, variable: Variable, scope: Scope) -> None:
         node = variable.owner
@@ -271,23 +272,14 @@ class Resizer:
 
     def _lengths(self, variable: Variable, scope: Scope) -> np.ndarray:
         """Return an array's shape, as the numbers that a formula reads."""
-        extents, fitted = self._axes.of(variable), self._shape(variable, new=False)
+        extents, fitted = self._axes.of(variable), self._shapes.of(variable, new=False)
         lengths = [
-            length if self._summaries.counts_fitted(extent, scope) else self._shape(variable)[axis]
+            length
+            if self._summaries.counts_fitted(extent, scope)
+            else self._shapes.of(variable)[axis]
             for axis, (extent, length) in enumerate(zip(extents, fitted, strict=True))
         ]
         return np.array(lengths, np.int64)
-
-    def _measured(self, variable: Variable, result: Variable) -> Variable:
-        """Learn the new lengths from a rebuilt array, or check it against those that are known."""
-        if self._is_changed(variable):
-            source = f"`{spell(variable, self._generative)}`"
-            with suppress(NotFixedError):
-                shape = self._fixed.shape(result)
-                for extent, length in zip(self._axes.of(variable), shape, strict=True):
-                    if extent in self.request.changed:
-                        self.request.note_length(extent, length, source)
-        return result
 
     def _draw(self, variable: Variable, scope: Scope) -> Variable:
         node, op = variable.owner, variable.owner.op
@@ -298,42 +290,13 @@ class Resizer:
         if not scope.fitted:
             self.rules.check_covariance(variable)
             self.parameters.extend(zip(parents, scopes, strict=True))
-        size = self._shape(variable, not scope.fitted)[: variable.ndim - op.ndim_supp]
+        size = self._shapes.of(variable, not scope.fitted)[: variable.ndim - op.ndim_supp]
         if plain:
             return op.make_node(self.build(node.inputs[0]), size, *inputs).outputs[1]
         # The operator's inner graph has the old shapes, so PyMC must make another around the new
         # inputs. It reads them from a node, which here is never checked or run.
         carrier = Apply(op, inputs, [output.type() for output in node.outputs])
         return change_dist_size(carrier.outputs[variable.index], size)
-
-    def _shape(self, variable: Variable, new: bool = True, unknown: int | None = None) -> tuple:
-        request = self.request
-        shape = tuple(
-            request.lengths.get(extent, unknown) if new and extent in request.changed else length
-            for extent, length in zip(
-                self._axes.of(variable), self._axes.shape(variable), strict=True
-            )
-        )
-        if None in shape or shape.count(-1) > 1:
-            name = self._generative.random.get(variable, variable).name
-            raise ValueError(
-                f"The new shape of {repr(name) if name else 'an array'} does not follow from the "
-                "new draws. Give every index and covariate of the new rows in `data`, holding "
-                "them in pm.Data, or name the axis with dims and give its labels in `coords`."
-            )
-        return shape
-
-    def _check_index(self, node: Apply) -> None:
-        """Refuse an index that is out of range, as compiled code may not look."""
-        for axis, entry in indexed_axes(node):
-            if "int" in getattr(entry, "dtype", "") and self._fixed.knows(entry):
-                index, length = self._fixed.value(entry), self._fixed.shape(node.inputs[0])[axis]
-                if np.size(index) and not -length <= np.min(index) <= np.max(index) < length:
-                    raise ValueError(
-                        f"An index runs from {np.min(index)} to {np.max(index)}, but the array "
-                        f"that it picks from has {length} entries. Indices in `data` count from 0 "
-                        "within the new units, or within a dim's labels in `coords`."
-                    )
 
     def _is_fresh(self, variable: Variable) -> bool:
         return not self.request.fresh.isdisjoint(self._axes.of(variable))

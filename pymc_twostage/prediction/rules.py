@@ -59,7 +59,7 @@ class Rules:
         for parameter in node.inputs:
             last = self._axes.of(parameter)[-2:]
             square = len(last) == 2 and last[0] == last[1] and last[0] in self._request.fresh
-            if square and getattr(node.op, "ndim_supp", 0):
+            if square and node.op.ndim_supp:
                 matrices = self._fitted(parameter)
                 ties = (matrices != 0).any(axis=tuple(range(matrices.ndim - 2)))
                 if connected_components(ties, directed=False)[0] == 1:
@@ -97,7 +97,7 @@ class Rules:
         exposed = use.parent in self._request.downstream
         joint = use.parent in self._latent and use.extent in self._request.fresh
         match use.how:
-            case How.INDEX if use.index not in self._from_data and use.index.dtype != "bool":
+            case How.INDEX if use.key not in self._from_data and use.key.dtype != "bool":
                 return f"singles out fitted units or groups by their position. {_USE_INDEX}"
             case How.OVERWRITE if not self._is_lag(node):
                 return f"singles out fitted units or groups by their position. {_USE_INDEX}"
@@ -129,8 +129,8 @@ class Rules:
         pools = use.how in (How.REDUCE, How.PRODUCT)
         if use.how in (How.INDEX, How.SCATTER):
             return ""
-        if use.how is How.PICK and use.index is not None and axes.fixed.knows(use.index):
-            place = int(axes.fixed.value(use.index))
+        if use.how is How.PICK and use.key is not None and axes.fixed.knows(use.key):
+            place = int(axes.fixed.value(use.key))
             if -len(found) <= place < len(found) and found[place] == place % length:
                 return ""  # That label has stayed in its place.
         result = node.outputs[0]

@@ -60,7 +60,7 @@ class Summaries:
         return replace(inner, recounts=inner.recounts | self.recomputed(variable.owner, inner))
 
     def recomputed(self, node: Apply, inner: Scope) -> set[Extent]:
-        """Return the extents over which a product or a quotient has a factor that is a new total."""
+        """Return the extents over which a factor of a product or quotient is a new total."""
         found: set[Extent] = set()
         for factor in node.inputs if scalar_name(node) in ("Mul", "TrueDiv") else ():
             while factor.owner and kind(factor.owner.op) in UNCHANGED | {"DimShuffle"}:

@@ -5,7 +5,7 @@ Any operation that is not listed here has an unknown use of every axis.
 """
 
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
@@ -48,7 +48,8 @@ class Use(NamedTuple):
     parent: Variable
     axis: int
     extent: Extent
-    index: Variable | None = None
+    #: The index that picks along the axis, if there is one.
+    key: Any = None
 
 
 _THROUGH = UNCHANGED | {"Alloc", "AllocEmpty", "DimShuffle", "Shape", "Shape_i"}
@@ -80,8 +81,8 @@ def uses(node: Apply, axes: Axes) -> list[Use]:
             if entry is not None and not _is_whole(entry):
                 how = _indexing(node, entry, axes)
                 found += along(how, first, axis, index=None if isinstance(entry, slice) else entry)
-                if name in PUT and how is How.INDEX and entry.dtype != "bool":
-                    found += along(How.SCATTER, entry, *range(entry.ndim))
+                if name in PUT and "int" in getattr(entry, "dtype", ""):
+                    found += every(How.SCATTER, [entry])
         return found
     if name == "CumOp" and op.axis is not None:
         return along(How.ACCUMULATE, first, op.axis)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.steps.record import density_used
+from pymc_twostage.steps.methods import density_used
 from pymc_twostage.study.fitting import linear_model, sample
 from pymc_twostage.study.journal import Journal
 from pymc_twostage.study.metrics import interval_scores

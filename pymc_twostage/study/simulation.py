@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.steps.record import DENSITY_PRIORS
+from pymc_twostage.steps.methods import DENSITY_PRIORS
 from pymc_twostage.study.exact import exact_posterior
 from pymc_twostage.study.fitting import fit_density, linear_model, sample
 from pymc_twostage.study.metrics import (

@@ -7,8 +7,11 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
+from pytensor.compile.ops import wrap_py
 
 import pymc_twostage as ts
 from pymc_twostage import _compat
@@ -76,12 +79,42 @@ def test_any_change_that_matters_gets_a_file_of_its_own(tmp_path):
         {"shown": 3},
         {"units": "abd"},
         {"lower": -1e6},
+        {"weights": np.linspace(1, 1.1, 20)},
+        {"weights": np.linspace(1.1, 1, 20)},
     ]
     requests = [{}, {"plug_in": 2.0}, {"entropy": 2}, {"entropy": None}, {"draws": 5}]
     names = [name(tmp_path, build(**change)) for change in changes]
     names += [name(tmp_path, model, **request) for request in requests]
     assert len(set(names)) == len(names)
     assert name(tmp_path, model, "ais") == name(tmp_path, model, "ais", plug_in=2.0, cores=3)
+
+
+def in_python(sign):
+    @wrap_py([pt.dvector, pt.dvector], [pt.dvector])
+    def logp(y, m):
+        return -((y - sign * m) ** 2)
+
+    return logp
+
+
+@pytest.mark.parametrize(
+    "logp",
+    [
+        lambda sign: lambda y, m: -((y - sign * m) ** 2),
+        lambda sign: lambda y, m: -((y - m) ** 2) + sign * (m > 1e3),
+        in_python,
+    ],
+)
+def test_a_likelihood_that_only_the_logp_shows_counts_with_discrete_draws(tmp_path, logp):
+    def model(sign):
+        with pm.Model() as made:
+            mean = pm.Normal("slope") * ts.StageOneDraws("zeta", (DRAWS.mean(axis=0) < DRAWS) * 1.0)
+            pm.CustomDist("y", mean, logp=logp(sign), observed=np.array([2.0, 3.5, -1.0]))
+        return made
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        first, same, other = (name(tmp_path, model(sign)) for sign in (1, 1, -1))
+    assert first == same != other
 
 
 @pytest.mark.both

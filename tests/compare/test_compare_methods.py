@@ -13,8 +13,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_twostage as ts
-from pymc_twostage.compare.methods import METHODS
-from pymc_twostage.steps.record import method_of
+from pymc_twostage.steps.methods import METHODS, method_of
 from tests.checks import assert_mean
 
 UNITS = ["a", "b", "c"]

@@ -14,7 +14,7 @@ import pymc_twostage as ts
 from pymc_twostage import _compat
 from pymc_twostage.study.designs import paper_example
 from tests.posteriors import posterior
-from tests.prediction.made import N, NEW, OLD, TINY, exposure, predicted, simple
+from tests.prediction.made import NEW, OLD, TINY, N, exposure, predicted, simple
 
 RNG = np.random.default_rng(1)
 X, X_NEW = RNG.normal(size=(2, N))

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_twostage as ts
-from pymc_twostage.steps.record import method_of
+from pymc_twostage.steps.methods import method_of
 from pymc_twostage.study.designs import paper_example
 from tests.checks import assert_mean, sample
 

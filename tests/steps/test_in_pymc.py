@@ -9,7 +9,7 @@ import pytest
 from pymc.sampling.mcmc import assign_step_methods
 
 import pymc_twostage as ts
-from pymc_twostage.steps.record import method_of
+from pymc_twostage.steps.methods import method_of
 from pymc_twostage.study.designs import paper_example
 from pymc_twostage.study.exact import exact_posterior
 from tests.checks import assert_mean, sample

@@ -1,0 +1,64 @@
+"""Every way of handling the stage-one draws, and which of them made a saved result."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from pymc_twostage import _compat
+from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.steps.ais import AISStep
+from pymc_twostage.steps.cut import CutStep
+from pymc_twostage.steps.iis import IISStep
+from pymc_twostage.steps.record import stat_name
+from pymc_twostage.steps.rows import ImportanceStep, PartialStep
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a method samples the exposures."""
+
+    #: Makes its step, or None if the exposures are fixed.
+    step: Callable[..., Any] | None
+    #: Whether the outcome informs the exposures.
+    feedback: bool = True
+    #: Whether the exposures are always one whole row of the draws.
+    whole_rows: bool = False
+    #: The ``marginals`` and ``dependence`` that it fits in place of the model's own.
+    density: tuple[str, str] | None = None
+
+
+#: Add a method at the end: its place decides its seed in ``compare_methods``.
+METHODS = {
+    "ais": Method(AISStep),
+    "iis": Method(IISStep),
+    "ais_resample": Method(partial(AISStep, method="resample")),
+    "plug_in": Method(None, feedback=False),
+    "partial": Method(PartialStep, feedback=False, whole_rows=True),
+    "cut": Method(CutStep, feedback=False, whole_rows=True),
+    "importance": Method(ImportanceStep, whole_rows=True),
+    "ukde": Method(AISStep, density=("kde", "independent")),
+    "mvn": Method(AISStep, density=("normal", "sample")),
+}
+NO_FEEDBACK = tuple(name for name, method in METHODS.items() if not method.feedback)
+WHOLE_ROWS = tuple(name for name, method in METHODS.items() if method.whole_rows)
+DENSITY_PRIORS = {name: method.density for name, method in METHODS.items() if method.density}
+
+
+def method_in(stats: Iterable[Any], variable: str) -> str | None:
+    """Return the method that recorded some of these stats for a variable."""
+    names = [str(name) for name in stats]
+    for method in sorted(METHODS, key=len, reverse=True):  # One name begins with another.
+        if any(name.startswith(stat_name(variable, method, "")) for name in names):
+            return method
+    return None
+
+
+def method_of(results: _compat.Results, variable: str) -> str | None:
+    """Return the method whose step updated a variable, or None if no step of ours did."""
+    return method_in(_compat.groups(results).get("sample_stats", ()), variable)
+
+
+def density_used(fit: Fit, method: str | None) -> Fit:
+    """Return the fit that a method samples under, as some replace the model's density."""
+    return fit.with_recipe(*DENSITY_PRIORS[method]) if method in DENSITY_PRIORS else fit
