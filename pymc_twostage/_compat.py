@@ -9,6 +9,12 @@ import xarray as xr
 
 PYMC6 = int(version("pymc").split(".")[0]) >= 6
 ARVIZ1 = int(version("arviz").split(".")[0]) >= 1
+#: What makes ``pandas.read_csv`` return each number as it was written, as it does from 3.1 on.
+EXACT_CSV: dict[str, Any] = (
+    {"float_precision": "round_trip"}
+    if tuple(map(int, version("pandas").split(".")[:2])) < (3, 1)
+    else {}
+)
 
 #: ``InferenceData`` with ArviZ 0, ``xarray.DataTree`` with ArviZ 1.
 Results: TypeAlias = Any

@@ -1,104 +1,102 @@
-"""What the name of a column or dimension says about its role."""
+"""What a name suggests about a column or a dimension. The values have the last word."""
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
+from typing import Any
 
 ROW_NAMES = "rowname"
 
-_DRAW = (
-    "draw|iteration|iter|sample|simulation|sim|replicate|rep|reali[sz]ation|imputation|imp"
-    "|member|ensemble|bootstrap|boot"
+_LOOSE = "sample|replicate|rep|member"
+_DRAW = f"draw|iteration|iter|simulation|sim|reali[sz]ation|imputation|imp|{_LOOSE}"
+_DRAW += "|ensemble|bootstrap|boot"
+_COUNTER = r"((input|mcmc|posterior|post|ensemble) )?({})s?( ?(id|no|num|number|index|idx))?"
+_CHAIN = "chains?|chain id|walkers?"
+_DRAW_RUN = re.compile(
+    rf".*?(?<![a-z\d])(?:{_DRAW}|run|pv|plausible.value|posterior|post)s?[\W_]*([0-9]+).*", re.I
 )
-_DRAW_NAME = re.compile(
-    rf"((input|mcmc|posterior|post|ensemble) )?({_DRAW})s?( ?(id|no|num|number|index|idx))?"
-)
-_DRAW_COLUMN = re.compile(
-    rf"(.*?)\b({_DRAW}|pv|plausible value|posterior|post)s? ?(\d+) ?(.*)", re.ASCII
-)
-_NUMBERED = re.compile(r"(.*?) ?(\d+)", re.ASCII)
-_CODE = re.compile(
-    r"(.* )?(id|code|key|unit|variable|parameter|(fips|geoid|zcta|zip|iso|nuts|[lm]soa)\w*( .*)?)"
-)
-_PLACE_OR_TIME = re.compile(
-    r"county|state|country|region|district|tract|area|location|site|station|cell|postcode"
-    r"|subject|school|name|year|month|week|day|date|time|age|sex|index|i|j|.* name"
-)
-_MEASURE = re.compile(
-    r"x|y|lon|long|longitude|lat|latitude|easting|northing|geometry|n|(.* )?(pop|population|weight)"
-    r"|mean|median|sd|se|std|lower|upper|deaths|cases"
-)
-_ROW_NAMES = re.compile(rf"{ROW_NAMES}s?|row|row names|unnamed \d+")
+_ANY_RUN = re.compile(r".*?([0-9]+)\D*")
 
 
+@lru_cache(maxsize=2**17, typed=True)
 def words(name: Hashable) -> str:
     """Return a name in lower case, with single spaces for its punctuation."""
     return re.sub(r"[\W_]+", " ", str(name)).strip().casefold()
 
 
-def is_chain(name: Hashable) -> bool:
-    """Say whether this numbers the chains."""
-    return words(name) in ("chain", "chains", "chain id")
+def _spelled(pattern: str) -> Callable[[Any], bool]:
+    compiled = re.compile(pattern)
+    return lambda name: bool(compiled.fullmatch(words(name)))
 
 
-def is_draw(name: Hashable) -> bool:
-    """Say whether this numbers the draws or the chains."""
-    return is_chain(name) or bool(_DRAW_NAME.fullmatch(words(name)))
+is_chain = _spelled(_CHAIN)
+#: Numbers the draws or the chains.
+is_draw = _spelled(f"{_CHAIN}|{_COUNTER.format(_DRAW)}")
+#: Could number the draws, but is a word for a study's units too.
+is_loose = _spelled(_COUNTER.format(_LOOSE))
+#: Numbers the draws only if nothing else does.
+is_run = _spelled(_COUNTER.format("run|ens"))
+is_value = _spelled("value|val|epred|prediction|linpred")
+is_code = _spelled(
+    r"(.* )?(id|code|key|unit|variable|parameter|(fips|geoid|zcta|zip|iso|nuts|[lm]soa)\w*( .*)?)"
+)
+is_place_or_time = _spelled(
+    r"county|state|country|region|district|tract|area|location|site|station|cell|postcode"
+    r"|subject|school|name|year|month|week|day|date|time|age|sex|index|i|j|.* name"
+)
+#: A coordinate, a size or a summary.
+is_measure = _spelled(
+    r"x|y|lon|long|longitude|lat|latitude|easting|northing|geometry|n|(.* )?(pop|population|weight)"
+    r"|mean|median|sd|se|std|lower|upper|deaths|cases"
+)
+is_summary = _spelled(r"summary|means?|medians?|sds?|q\d[\d ]*|rhat|n eff|inits")
+is_log_weight = _spelled(r"log ?(importance |sample )?(weights?|wts?|w)")
+is_weight = _spelled(r"((importance|sample|draw|posterior|normali[sz]ed) )?(weights?|wts?)")
+_is_row_names = _spelled(rf"{ROW_NAMES}s?|row|row names|unnamed \d+")
 
 
 def is_row_names(name: Hashable) -> bool:
     """Say whether this is what R, readr or pandas call a column of row names."""
-    return name in ("", "...1") or bool(_ROW_NAMES.fullmatch(words(name)))
+    return name in ("", "...1") or _is_row_names(name)
 
 
 def is_sampler_statistic(name: Hashable) -> bool:
     """Say whether a sampler wrote this about itself."""
-    return str(name).endswith("__") or words(name) in ("deviance", "lprior")
-
-
-def is_measure(name: Hashable) -> bool:
-    """Say whether this is a coordinate, size or summary: neither an id nor a draw."""
-    return bool(_MEASURE.fullmatch(words(name)))
+    return str(name).endswith("__") or words(name) in ("deviance", "lprior", "seed")
 
 
 def id_rank(name: Hashable) -> int:
     """Return 2 for the name of a code, 1 for a place, time or name, and otherwise 0."""
-    text = words(name)
-    return 2 if _CODE.fullmatch(text) else 1 if _PLACE_OR_TIME.fullmatch(text) else 0
+    return 2 if is_code(name) else int(is_place_or_time(name))
 
 
-def draw_families(names: Sequence[Hashable]) -> dict[str, list[int]]:
-    """Find runs such as ``draw_0 ...`` or ``PV1MATH ...``: positions in numeric order."""
+def runs(names: Sequence[Hashable], of_draws: bool = False) -> dict[str, list[int]]:
+    """Find names that differ only by a number: their pattern, and positions in numeric order.
+
+    With ``of_draws``, only those such as ``draw_0`` or ``PV1MATH`` count.
+    """
     found = defaultdict(list)
-    for j, name in enumerate(names):
-        if match := _DRAW_COLUMN.fullmatch(words(name)):
-            before, word, number, after = match.groups()
-            found[f"{before}{word}*{after}"].append((int(number), j))
-    return _in_order(found)
-
-
-def numbered_families(names: Sequence[Hashable]) -> dict[str, list[int]]:
-    """Find runs with any prefix, or none, such as ``V1 ...``: positions in numeric order."""
-    found = defaultdict(list)
-    for j, name in enumerate(names):
-        if match := _NUMBERED.fullmatch(words(name)):
-            found[f"{match[1]}*"].append((int(match[2]), j))
-    return _in_order(found)
+    patterns: dict[tuple[str, str], str] = {}
+    for j, name in enumerate(map(str, names)):
+        if match := (_DRAW_RUN if of_draws else _ANY_RUN).fullmatch(name):
+            before, after = name[: match.start(1)], name[match.end(1) :]
+            pattern = patterns.setdefault((words(before), words(after)), f"{before}*{after}")
+            found[pattern].append((int(match[1]), j))
+    return {key: [j for _, j in sorted(run)] for key, run in found.items() if len(run) > 1}
 
 
 def is_counter(labels: Sequence[Hashable], prefix: str = "") -> bool:
     """Say whether labels are 0 ... n - 1 or 1 ... n, in any order, after a regex prefix."""
-    pattern = re.compile(rf"(?:{prefix}) ?(0|[1-9]\d*)", re.ASCII)
-    matches = [pattern.fullmatch(words(label)) for label in labels]
-    numbers = sorted(int(match[1]) for match in matches if match)
-    return numbers in (list(range(len(labels))), list(range(1, len(labels) + 1)))
+    pattern, numbers = re.compile(rf"(?:{prefix}) ?(0|[1-9]\d*)", re.ASCII), set()
+    for label in labels:
+        if not (match := pattern.fullmatch(words(label))) or str(label)[0] == "-":
+            return False
+        numbers.add(int(match[1]))
+    return len(numbers) == len(labels) and max(numbers, default=0) <= len(labels) - (0 in numbers)
 
 
 def natural_order(text: Hashable) -> list[int | str]:
     """Return a sort key that puts ``draw_10`` after ``draw_9``."""
     parts = re.split(r"([0-9]+)", str(text).casefold())
     return [int(part) if k % 2 else part for k, part in enumerate(parts)]
-
-
-def _in_order(found: dict[str, list[tuple[int, int]]]) -> dict[str, list[int]]:
-    return {key: [j for _, j in sorted(run)] for key, run in found.items() if len(run) > 1}

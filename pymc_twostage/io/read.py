@@ -3,18 +3,24 @@
 import logging
 import os
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import ExitStack
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import softmax
 
-from pymc_twostage.io.files import expand, read_files
-from pymc_twostage.io.ids import with_labels
-from pymc_twostage.io.names import is_counter
-from pymc_twostage.io.objects import read_object
-from pymc_twostage.io.request import Request, as_tuple
+from pymc_twostage.io.formats.encoding import refuse_undecoded
+from pymc_twostage.io.formats.files import expand, open_files
+from pymc_twostage.io.names import is_counter, natural_order, runs
+from pymc_twostage.io.objects.collections import read_object
+from pymc_twostage.io.objects.pooling import read_parts
+from pymc_twostage.io.request import Request, blaming, noted
+from pymc_twostage.io.variables import with_labels
+from pymc_twostage.io.weights import LOG_WEIGHT
 from pymc_twostage.stage_one.labels import label_key, match_labels, plain_labels, preview
+from pymc_twostage.stage_one.weights import WEIGHT
 
 _log = logging.getLogger("pymc.twostage")
 
@@ -30,46 +36,55 @@ def read_draws(
     header: bool | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    weights: str | Literal[False] | None = None,
 ) -> xr.DataArray:
     """Read stage-one draws from a file or an object, and label them.
 
-    The layout is inferred where the source makes it plain, and logged. Where it does not,
-    the error names the argument that settles it. Nothing is ever unpickled.
+    A layout is taken when the values rule out the others, and it is logged with whatever was left
+    out. Otherwise the error shows each possible reading and the argument that picks it. Nothing is
+    ever unpickled.
 
     Parameters
     ----------
     source : path, list of paths, DataFrame, array, dict, or ArviZ or xarray data
-        Files may be delimited text (compressed or not), .xlsx, Parquet, Stan CSV, CODA,
-        netCDF, .rds, .RData, .npy or .npz. A list, or a pattern such as ``"fit_*.csv"``,
-        gives one item for each chain. For CODA the index file is enough.
+        Files may be delimited text, .xlsx, Parquet, Stan CSV, CODA, netCDF, HDF5, Zarr, .rds,
+        .RData, .npy or .npz, compressed or not. A list, or a pattern such as ``"fit_*.csv"``,
+        gives one item for each chain, imputation or year. For CODA the index file is enough.
     var_name : str, optional
         The variable to read if there are several: ``"zeta"`` for ``zeta[1]``, ``zeta[2]``, ...,
         or the column of values in a long table.
     unit : str or list of str, optional
         The column(s) or coordinate that identify the units; each column becomes a dimension.
         If each row is a draw: a name for the unit dimension, or a list of the units' columns.
+        ``"file"`` sets the items of a list side by side.
     draw : str, int or list of them, optional
         The column(s) or dimension(s) that number the draws, chains first; or the columns that
         hold them, as a list or a pattern such as ``"PV*MATH"``; or their axis (0 for a row per
-        draw, 1 for a column per draw).
+        draw, 1 for a column per draw). ``"file"`` pools the items of a list as chains, and
+        ``"imputation"`` takes each as one draw.
     labels : sequence or dict of sequences, optional
         The ids of units that the source only numbers, in the order that stage one used. For
         several unit dimensions, a dict from a name for each to its ids.
     group : str, optional
-        The ArviZ group (by default the posterior), the sheet, or the object in an R or .npz file.
+        The ArviZ group (by default the posterior), the sheet, or the object in an R or .npz file,
+        such as ``"fit$samples"``.
     header : bool, optional
         Whether a table's first row names its columns.
     decimal : {".", ","}, optional
         The decimal mark of a text file.
     encoding : str, optional
         The encoding of a text file that is neither UTF-8 nor UTF-16.
+    weights : str or False, optional
+        The column or variable that holds each draw's weight, or False if none does. One with a
+        name such as ``.log_weight`` is found without being asked for, and holds logs.
 
     Returns
     -------
     xarray.DataArray
         Floats, with the dimension ``draw`` and then the units'. Chains follow one another.
         Numbered elements are labelled ``"zeta[1]"``, ``"zeta[2]"``, ... unless ``labels`` is
-        given, so that a position is never mistaken for an id.
+        given, so that a position is never mistaken for an id. Any weights are the coordinate
+        ``weight``.
 
     Examples
     --------
@@ -87,24 +102,42 @@ def read_draws(
         raise TypeError("var_name must be one name. To list columns, use draw=[...] or unit=[...].")
     if not isinstance(header, bool | None):
         raise TypeError("header must be True or False. Titles above it are skipped in any case.")
-    request = Request(var_name, as_tuple(unit), as_tuple(draw), group, header, decimal, encoding)
+    if not (weights is None or weights is False or isinstance(weights, str)):
+        raise TypeError("weights must be a name or False. Pass numbers to StageOneDraws instead.")
+    request = Request(
+        var_name, _several(unit), _several(draw), group, header, decimal, encoding, weights
+    )
     parts = source if isinstance(source, list | tuple) else [source]
-    if parts and all(isinstance(part, str | os.PathLike) for part in parts):
-        paths = expand(parts)
-        draws = read_files(paths, request)
-        origin = paths[0].name + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
-    else:
-        draws, origin = read_object(source, request), f"the {type(source).__name__}"
-    if not draws.size:
-        raise ValueError(f"{origin} holds no draws: its shape is {draws.shape}.")
+    with blaming(""), ExitStack() as stack:
+        if parts and all(isinstance(part, str | os.PathLike) for part in parts):
+            paths = expand(parts)
+            files, request = open_files(paths, request, stack)
+            draws = read_parts(files, read_object, request).load()
+            origin = paths[0].name + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
+        else:
+            draws, origin = read_object(source, request), f"the {type(source).__name__}"
+    with blaming(origin):
+        for index in draws.indexes.values():
+            refuse_undecoded(index)
+        if weights and LOG_WEIGHT not in draws.coords:
+            raise ValueError(f"weights={weights!r} names nothing that has a value for each draw.")
 
-    layout = draws.attrs.pop("layout")
     if isinstance(unit, str) and draws.ndim == 2 and unit not in (*draws.dims, *draws.coords):
         draws = draws.rename({draws.dims[1]: unit})
     if labels is not None:
         draws = _relabel(draws, labels)
-    _report(draws, origin, layout)
+    _report(draws, origin)
+    if LOG_WEIGHT in draws.coords and WEIGHT not in (*draws.dims, *draws.coords):
+        shares = softmax(draws[LOG_WEIGHT].values)
+        draws = draws.drop_vars(LOG_WEIGHT).assign_coords({WEIGHT: ("draw", shares)})
+    draws.attrs = {}
     return draws.assign_coords(draw=np.arange(len(draws)))
+
+
+def _several(value: Hashable | Iterable[Hashable]) -> tuple[Any, ...]:
+    if value is None:
+        return ()
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
 
 
 def _relabel(draws: xr.DataArray, labels: Any) -> xr.DataArray:
@@ -128,26 +161,36 @@ def _relabel(draws: xr.DataArray, labels: Any) -> xr.DataArray:
             )
         match_labels(ids, ids, what="labels")
         old = plain_labels(draws.indexes.get(dim, []))
-        if old and is_counter(old):
-            draws = draws.isel({dim: np.argsort([int(label) for label in old])})
-        elif (keys := [*map(label_key, old)]) != [*map(label_key, ids)] and set(keys) & {
-            *map(label_key, ids)
-        }:
+        ours, theirs = [*map(label_key, old)], [*map(label_key, ids)]
+        order = sorted(range(len(old)), key=lambda k: natural_order(old[k]))
+        # theta_1, theta_10, theta_2 are positions, whatever order a program has sorted them in.
+        numbered = is_counter(old, r"\D*|.* ") and [*map(len, runs(old).values())] == [len(old)]
+        if old and (is_counter(old) or (numbered and not set(ours) & set(theirs))):
+            draws = draws.isel({dim: order})
+        elif ours != theirs and set(ours) & set(theirs):
             raise ValueError(
                 f"The units already have ids ({preview(old)}), and labels= would move them to "
                 "other units. Leave it out: the model matches units by id."
             )
+        elif ours != theirs and order != sorted(order) and old == sorted(old, key=str):
+            raise ValueError(
+                f"The units are sorted as text ({preview(old)}), so it is unclear which order "
+                "labels= is in. Leave it out, and rename them with .assign_coords()."
+            )
+        if old and ours != theirs:
+            draws = noted(draws, f"labels= replaced {preview(draws.indexes[dim], 3)}")
         draws = with_labels(draws.drop_vars([dim], errors="ignore"), dim, pd.Index(ids))
     return draws.rename({old: name for old, name in zip(dims, new, strict=True) if old != name})
 
 
-def _report(draws: xr.DataArray, origin: str, layout: str) -> None:
+def _report(draws: xr.DataArray, origin: str) -> None:
     units = " x ".join(
         f"{draws.sizes[dim]} {dim} ("
         + (preview(draws.indexes[dim], 2) if dim in draws.indexes else "no ids: taken by position")
         + ")"
         for dim in draws.dims[1:]
     )
+    layout = "; ".join(dict.fromkeys(draws.attrs["notes"]))
     _log.info("Read %d draws of %s from %s: %s.", len(draws), units, origin, layout)
     bad = ~np.isfinite(draws.values).reshape(len(draws), -1)
     empty = bad.all(axis=1)
@@ -164,4 +207,12 @@ def _report(draws: xr.DataArray, origin: str, layout: str) -> None:
             "%d unit(s) in %s have missing or infinite draws, and cannot enter a model.",
             n_bad,
             origin,
+        )
+    used = draws.values.reshape(len(draws), -1).any(axis=1)
+    if 10 < (written := used.sum()) < len(used) - 4 and used[:written].all():
+        _log.warning(
+            "The draws in %s are all zero after the first %d. If the run stopped early, keep "
+            "only those.",
+            origin,
+            written,
         )

@@ -3,12 +3,15 @@
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from pymc_twostage.io.names import is_sampler_statistic
+from pymc_twostage.io.names import is_counter, is_log_weight, is_sampler_statistic
+from pymc_twostage.io.request import left_out, noted, one_of
 from pymc_twostage.stage_one.labels import preview
 
 _BRACKETS = re.compile(r"([^\[\]]+?)\s*\[(.+)\]")
@@ -26,9 +29,18 @@ def split_name(name: Hashable) -> tuple[str, tuple[str, ...]]:
 
 
 def has_indices(names: Sequence[Hashable]) -> bool:
-    """Say whether some names are elements of a variable."""
-    dotted = [split_name(name)[0] for name in names if _DOTS.fullmatch(str(name))]
-    return len(set(dotted)) < len(dotted) or any(_BRACKETS.fullmatch(str(name)) for name in names)
+    """Say whether some names are elements of a variable, and not decimals as ``depth_0.5`` is."""
+    dotted: dict[str, set[str]] = defaultdict(set)
+    present = set(names)
+    for name in map(str, names):
+        if _BRACKETS.fullmatch(name):
+            return True
+        if match := _DOTS.fullmatch(name):
+            dotted[match[1]].add(match[2])
+    firsts = {base: [*{tail.split(".")[1] for tail in dotted[base]}] for base in dotted}
+    if any(b[-1].isdigit() and (b in present or not is_counter(firsts[b])) for b in dotted):
+        dotted = {base: tails for base, tails in dotted.items() if not base[-1].isdigit()}
+    return any(len(tails) > 1 for tails in dotted.values())
 
 
 def elements_of(names: Sequence[Hashable], var_name: str) -> list[int]:
@@ -44,16 +56,29 @@ def elements_of(names: Sequence[Hashable], var_name: str) -> list[int]:
 
 def choose_variable(names: Sequence[Hashable], var_name: str | None) -> list[int]:
     """Return the positions of the variable asked for, or of the only one."""
-    found = defaultdict(list)
-    for j, name in enumerate(names):
-        if not is_sampler_statistic(name):
-            found[split_name(name)[0]].append(j)
-    if var_name is None and len(found) == 1:
-        return found.popitem()[1]
-    if var_name is not None and (positions := elements_of(names, var_name)):
+    own = (name for name in names if not (is_sampler_statistic(name) or is_log_weight(name)))
+    found = list(dict.fromkeys(split_name(name)[0] for name in own))
+    wanted = found[0] if var_name is None and len(found) == 1 else var_name
+    if wanted is not None and (positions := elements_of(names, wanted)):
         return positions
     problem = "there are several variables" if var_name is None else f"there is no {var_name!r}"
-    raise ValueError(f"{problem}. Pass var_name= one of {preview(list(found), 20)}.")
+    raise one_of(problem, "var_name", found)
+
+
+def take_variable(draws: xr.DataArray, var_name: str | None) -> xr.DataArray:
+    """Pick one variable from draws whose units are the elements of several, and shape it."""
+    names = list(draws.indexes[draws.dims[1]])
+    chosen = choose_variable(names, var_name)
+    shaped = shape_variable(draws.values[:, chosen], [names[j] for j in chosen])
+    others = dict.fromkeys(split_name(name)[0] for name in names)
+    return noted(shaped, left_out([base for base in others if base != shaped.name]))
+
+
+def with_labels(draws: xr.DataArray, dim: Any, index: pd.Index) -> xr.DataArray:
+    """Label one dimension, with tuples if the index has several levels."""
+    if isinstance(index, pd.MultiIndex):
+        return draws.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dim))
+    return draws.assign_coords({dim: index.to_numpy()})
 
 
 def shape_variable(values: np.ndarray, names: Sequence[Hashable]) -> xr.DataArray:
@@ -77,9 +102,10 @@ def shape_variable(values: np.ndarray, names: Sequence[Hashable]) -> xr.DataArra
     if bare:
         levels = [sorted(level, key=int) for level in levels]
     shape = tuple(map(len, levels))
-    if np.prod(shape) != len(indices):
+    if prod(shape) != len(indices):
         raise ValueError(
-            f"{base!r} has {len(indices)} of the elements of a {shape} array. Save all of it."
+            f"{base!r} has {len(indices)} of the elements of a {shape} array. Save all of it, or "
+            "list the columns to read in unit=[...]."
         )
     lookup = [{part: i for i, part in enumerate(level)} for level in levels]
     codes = [[lookup[k][index[k]] for index in indices] for k in range(rank)]

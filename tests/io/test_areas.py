@@ -10,7 +10,8 @@ import xarray as xr
 from scipy import sparse
 
 import pymc_twostage as ts
-from pymc_twostage.io import aggregate, grid
+from pymc_twostage.io import aggregate
+from pymc_twostage.io.areas import grid
 
 VALUES = np.random.default_rng(0).normal(size=(4, 6))
 CELLS = [1, 2, 3, 4, 5, 6]

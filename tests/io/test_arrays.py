@@ -1,6 +1,7 @@
 """ArviZ data, netCDF and NumPy files."""
 
 import pickle
+import sys
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 import xarray as xr
 
 from pymc_twostage._compat import from_groups
-from pymc_twostage.io import files, read_draws
+from pymc_twostage.io import read_draws
 
 CHAINS = np.arange(24.0).reshape(2, 4, 3) + 0.5
 POOLED = np.concatenate(CHAINS)
@@ -102,7 +103,7 @@ def test_optional_readers(tmp_path, monkeypatch, name, library):
     (tmp_path / name).write_text("not that format")
     with pytest.raises(ValueError, match="cannot be opened"):
         read_draws(tmp_path / name)
-    monkeypatch.setattr(files, "find_spec", lambda name: None)
+    monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(ImportError, match=f"pip install {library}"):
         read_draws(tmp_path / name)
 

@@ -103,8 +103,8 @@ def test_coda(tmp_path, files):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("503  2209.5\n", "", "CODAchain2.txt has 35 lines and the index lists 36"),
-        ("2209.5", "NA", "line 36 of CODAchain2.txt"),
+        ("503  2209.5\n", "", "CODAchain2.txt: it has 35 lines and the index lists 36"),
+        ("2209.5", "NA", "CODAchain2.txt: line 36"),
         ("503  2209.5", "504  2209.5", "different iterations"),
     ],
 )

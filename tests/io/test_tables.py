@@ -142,7 +142,7 @@ def test_layouts(read, text, arguments):
         ("fips,draw_0,draw_1\n1,1.5,2.5\n,1.5,2.5\n", "line 3 has no id"),
         (",fips,draw_0,draw_1\n0,7,1.5,2.5\n1,7,3.5,2.5\n2,8,1.5,1\n", "line 3 repeats fips 7"),
         ("a_id,b_id,draw_0,draw_1\n7,4,1.5,2.5\n9,6,1.5,2.5\n", "unit='a_id'"),
-        ("id,PV1A,PV2A,PV1B,PV2B\n7,1.5,2.5,1,2\n", r"draw= one of 'PV\*A', 'PV\*B'"),
+        ("id,PV1A,PV2A,PV1B,PV2B\n7,1.5,2.5,1,2\n", r"draw='PV\*A' for .* draw='PV\*B'"),
         ("fips,2010,2011,2012\n" + UNIT_ROWS, "'fips' may be ids"),
         ("lon,lat,a,b\n1.5,2.5,3.5,4.5\n2.5,3.5,3.5,4.5\n", "'lon', 'lat' may be ids"),
         ("t,a,b\n1,1.5,2.5\n2,3.5,4.5\n", "'t' may be ids"),
@@ -157,7 +157,7 @@ def test_layouts(read, text, arguments):
         ("a\tb\n1.234\t2,5\n3.456\t9,5\n", "pass decimal=','"),
         ("z[1],z[2],mu\n1.5,2.5,3.5\n1.5,2.5,3.5\n", "var_name= one of 'z', 'mu'"),
         ("draw,id,a,b\n1,1,.1,.2\n1,2,.3,.4\n2,1,.5,.6\n2,2,.7,.8\n", "which of 'a', 'b'"),
-        (".draw,.log_weight,z[1]\n1,-1.5,.2\n2,-2.5,.3\n", "weighted"),
+        (".draw,.log_weight,z[1]\n1,-1.5,.2\n2,NA,.3\n", "one weight that is finite"),
         ("北京市,上海市\n1.5,2.5\n3.5,4.5\n".encode("gbk"), "encoding="),
         (gzip.compress(BY_DRAW.encode(), mtime=0)[:-9], "cut short"),
         (b"\x80\x04\x95\x01\x02", "not a text file"),
@@ -261,7 +261,7 @@ def test_frames_and_their_files(tmp_path):
     check(read_draws(tmp_path / "a.xlsx"))
     with pd.ExcelWriter(tmp_path / "a.xlsx", mode="a") as book:
         by_unit.replace(4.75, "oops").to_excel(book, sheet_name="no2", startrow=2)
-    with pytest.raises(ValueError, match="group= one of 'About', 'pm', 'no2'"):
+    with pytest.raises(ValueError, match="group= one of 'pm', 'no2'"):
         read_draws(tmp_path / "a.xlsx")
     check(read_draws(tmp_path / "a.xlsx", group="pm"))
     with pytest.raises(ValueError, match="row 5, column 'draw_1'"):

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 _MISSING = frozenset(["", "na", "nan", "n/a", "#n/a", "null", "."])
+_WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(\.0)?")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?((\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)(\{mark}\d*)?|\{mark}\d+)(e[+-]?\d+)?",
@@ -55,14 +57,11 @@ def kind_of(cell: Any) -> str:
     return "text" if number is None else "whole" if number.is_integer() else "fraction"
 
 
-def decimal_mark(cells: np.ndarray, separator: str | None) -> str:
+def decimal_mark(cells: Iterable[Any], separator: str | None) -> str:
     """Infer the decimal mark from the first cell that can be read in only one way."""
     doubtful = {}
-    for cell in cells.flat:
-        if not isinstance(cell, str):
-            if separator and kind_of(cell) == "fraction":  # already read, with a point
-                return "."
-        elif "," in cell or "." in cell:
+    for cell in cells:
+        if isinstance(cell, str) and ("," in cell or "." in cell):
             fits = [mark for mark in ".," if to_number(cell, mark) is not None]
             if len(fits) == 1:
                 return fits[0]
@@ -78,17 +77,13 @@ def decimal_mark(cells: np.ndarray, separator: str | None) -> str:
     return usual
 
 
-def to_labels(cells: np.ndarray) -> np.ndarray:
-    """Return a column as labels: integers if nothing is lost by it, and None where blank."""
-    codes, distinct = pd.factorize(cells)
-    labels = [None if is_blank(cell) else tidy(cell) for cell in pd.Index(distinct, dtype=object)]
-    if cells.dtype.kind in "mM":
-        return cells
+def to_labels(cells: list[Any], from_text: bool) -> list[Any]:
+    """Return distinct cells as labels: integers if nothing is lost by it, and None where blank."""
+    labels = [None if is_blank(cell) else tidy(cell) for cell in cells]
     # "NA" is Namibia among country codes, and a gap among numbers.
-    if all(label is None or kind_of(label) != "text" for label in labels):
-        labels = [None if is_missing(label) else label for label in labels]
-    if all(
-        label is None or re.fullmatch(r"(0|-?[1-9]\d{0,17})(\.0)?", str(label)) for label in labels
-    ):
-        labels = [None if label is None else int(str(label).removesuffix(".0")) for label in labels]
-    return np.fromiter([*labels, None], dtype=object)[codes]
+    if any(label is not None and kind_of(label) == "text" for label in labels):
+        return [str(label) if from_text and label is not None else label for label in labels]
+    labels = [None if is_missing(label) else label for label in labels]
+    if all(label is None or _WHOLE.fullmatch(str(label)) for label in labels):
+        return [None if label is None else int(str(label).removesuffix(".0")) for label in labels]
+    return labels

@@ -8,10 +8,12 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from pymc_twostage.io.cells import is_blank
-from pymc_twostage.io.grid import Grid
-from pymc_twostage.io.ids import with_labels
+from pymc_twostage.io.areas.grid import Grid
+from pymc_twostage.io.objects.arrays import draw_dims
+from pymc_twostage.io.tables.cells import is_blank
+from pymc_twostage.io.variables import with_labels
 from pymc_twostage.stage_one.labels import label_key, match_labels, plain_labels, preview
+from pymc_twostage.stage_one.weights import WEIGHT, split_weights
 
 _log = logging.getLogger("pymc.twostage")
 
@@ -40,7 +42,7 @@ def aggregate(
     -------
     xarray.DataArray
         The weighted means, with dimensions ``draw`` and the areas', which takes the name of
-        ``groups`` or else is ``area``.
+        ``groups`` or else is ``area``. Draws that carry weights of their own keep them.
 
     Raises
     ------
@@ -58,6 +60,8 @@ def aggregate(
     """
     if groups is None and matrix is None:
         raise ValueError("Pass groups (the area of each cell) or matrix (areas x cells).")
+    pooled: list[Any] = draw_dims(draws) if isinstance(draws, xr.DataArray) else []
+    draws, of_draws = split_weights(draws, None, pooled)
     grid = Grid(draws)
     if matrix is None:
         shares, areas = _from_groups(grid, groups)
@@ -85,6 +89,8 @@ def aggregate(
     )
     if not isinstance(areas, pd.RangeIndex):
         result = with_labels(result, dim, areas)
+    if of_draws is not None:
+        result.coords[WEIGHT] = ("draw", of_draws)
     _log.info(
         "Averaged %d cells over %d areas; dropped %d cells outside every area.",
         inside.sum(),

@@ -1,0 +1,1 @@
+"""From draws on a grid to draws of areas."""

@@ -1,0 +1,86 @@
+"""Unpack a compressed file or a single-file archive into a temporary folder, within the limits."""
+
+import bz2
+import gzip
+import lzma
+import re
+import sys
+import tarfile
+import zipfile
+import zlib
+from contextlib import ExitStack
+from importlib import import_module
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from pymc_twostage.io.limits import check_expansion, progress
+
+_SUFFIX = re.compile(r"\.(gz|gzip|tgz|bz2|xz|zst|zstd)$", re.IGNORECASE)
+_MOST_LAYERS = 4
+
+
+def library(name: str, task: str) -> Any:
+    """Import an optional library, or say how to install it."""
+    try:
+        return import_module(name)
+    except ImportError:
+        raise ImportError(f"Reading {task} needs {name}: pip install {name}") from None
+
+
+def unpack(path: Path, stack: ExitStack) -> Path:
+    """Return a plain file, named as it was before it was packed. It lasts as long as ``stack``."""
+    packed, report = path.stat().st_size, progress(f"Unpacking {path.name}")
+    try:
+        for _ in range(_MOST_LAYERS):
+            if path.is_dir() or (member := _open_member(path, stack)) is None:
+                break
+            name, stream = member
+            path = Path(stack.enter_context(TemporaryDirectory())) / (Path(name).name or "draws")
+            with path.open("wb") as plain:
+                while block := stream.read(1 << 22):
+                    check_expansion(packed, plain.tell() + len(block))
+                    plain.write(block)
+                    report(f"{plain.tell() / 1e6:,.0f} MB")
+    except Exception as error:
+        faults = EOFError, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zlib.error
+        if isinstance(error, (*faults, tarfile.TarError)) or re.search(
+            "ZstdErr|data stream", repr(error)
+        ):
+            raise ValueError(f"the archive is cut short or damaged ({error}).") from None
+        if isinstance(error, RuntimeError):  # a password, or a method that Python lacks
+            raise ValueError(f"the archive cannot be opened ({error}). Unpack it first.") from None
+        raise
+    return path
+
+
+def _open_member(path: Path, stack: ExitStack) -> tuple[str, Any] | None:
+    with path.open("rb") as file:
+        start = file.read(262)
+    if start.startswith(b"PK\x03\x04"):
+        archive = stack.enter_context(zipfile.ZipFile(path))
+        check_expansion(path.stat().st_size, sum(item.file_size for item in archive.infolist()))
+        if path.name.lower().endswith((".npz", ".xlsx", ".xlsm", ".ods", ".zarr.zip")):
+            return None
+        name = _only([name for name in archive.namelist() if not name.endswith("/")])
+        return name, stack.enter_context(archive.open(name))
+    if start[257:] == b"ustar":
+        tar = stack.enter_context(tarfile.TarFile(path))
+        name = _only([member.name for member in tar if member.isfile()])
+        return name, tar.extractfile(name)
+    for magic, opener in (rb"\x1f\x8b", gzip), (rb"\xfd7zXZ", lzma), (rb"BZh\d1AY", bz2):
+        if re.match(magic, start):
+            return _SUFFIX.sub("", path.name), stack.enter_context(opener.open(path))
+    if start.startswith(b"\x28\xb5\x2f\xfd"):
+        zstd = library(
+            "backports.zstd" if sys.version_info < (3, 14) else "compression.zstd", path.name
+        )
+        return _SUFFIX.sub("", path.name), stack.enter_context(zstd.open(path))
+    return None
+
+
+def _only(members: list[str]) -> str:
+    members = [name for name in members if not re.search(r"__MACOSX|(^|/)\.(_|DS_Store)", name)]
+    if len(members) != 1:
+        raise ValueError(f"the archive holds {len(members)} files. Unpack it first.")
+    return members[0]

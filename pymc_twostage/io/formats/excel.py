@@ -1,0 +1,62 @@
+"""A sheet of an Excel workbook to a table."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_twostage.io.formats.header import Record, find_header
+from pymc_twostage.io.limits import check_count, progress
+from pymc_twostage.io.request import Request, left_out, one_of
+from pymc_twostage.io.tables.cells import is_blank, kind_of
+from pymc_twostage.io.tables.table import Table, as_column
+
+
+def read_sheet(book: Any, request: Request) -> tuple[Table, Request]:
+    """Return the sheet asked for or the only one of numbers, and the rest of the request."""
+    name, sheets = request.group, [sheet.title for sheet in book.worksheets]
+    if name is None and request.var_name in sheets:
+        name, request = request.var_name, replace(request, var_name=None)
+    if name not in sheets:
+        found = [key for key in sheets if _has_numbers(book[key])] or sheets
+        if name is not None or len(found) > 1:
+            raise one_of("it is unclear which sheet holds the draws", "group", found)
+        name = found[0]
+    records = _records(book[name])
+    top = list(islice(records, 60))
+    widest = max((len(row) for _, row in top), default=0)
+    header = find_header(
+        [(i, [*row, *[""] * (widest - len(row))]) for i, row in top], request.header
+    )
+    rows: list[list[Any]] = []
+    lines, width = [], len(header.names)
+    for line, row in chain(top[header.start :], records):
+        check_count(len(rows) * width)
+        lines.append(line)
+        rows.append([*header.check((line, row), 0), *[None] * (width - len(row))])
+    frame = pd.DataFrame(rows, dtype=object).infer_objects()
+    table = header.table([as_column(column) for _, column in frame.items()], np.array(lines))
+    notes = f"sheet {name!r}", left_out([key for key in sheets if key != name])
+    return table.rows(slice(None), *notes), replace(request, group=None)
+
+
+def _records(sheet: Any) -> Iterator[Record]:
+    """Yield the rows that hold something, each up to its last cell that does."""
+    sheet.reset_dimensions()  # or one stray cell would pad every row to its own column
+    report = progress(f"Reading sheet {sheet.title!r}")
+    for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+        row = list(cells)
+        while row and (row[-1] is None or is_blank(row[-1])):
+            row.pop()
+        if row:
+            report(f"row {line:,}")
+            yield line, row
+
+
+def _has_numbers(sheet: Any) -> bool:
+    """Say whether a sheet is more than notes."""
+    corner = (cell for _, row in islice(_records(sheet), 60) for cell in row[:60])
+    return sum(kind_of(cell) in ("whole", "fraction") for cell in corner) >= 4

@@ -1,0 +1,1 @@
+"""From arrays, collections and lists of chains to labelled draws."""

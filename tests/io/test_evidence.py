@@ -1,0 +1,208 @@
+"""Names that mislead, lists that are not chains, weights, and what the log says was left out."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from pymc_twostage.io import aggregate, read_draws
+from pymc_twostage.stage_one.draws import Draws
+
+RNG = np.random.default_rng(0)
+VALUES = RNG.normal([5, 9, 7, 12], 0.3, size=(30, 4))
+LOGS = RNG.normal(size=30)
+SHARES = np.exp(LOGS) / np.exp(LOGS).sum()
+DRAW = np.arange(30) + 1
+FIPS = ["05001", "05003", "53001", "53003"]
+THETA = [f"theta[{i}]" for i in range(1, 5)]
+
+
+def wide(columns, values=VALUES, **more):
+    return pd.DataFrame(values, columns=columns).assign(**more)
+
+
+def by_unit(pattern="draw_{}", values=VALUES, **more):
+    return wide([pattern.format(s) for s in DRAW], values.T, **more)
+
+
+def long(draw="draw", unit="fips", ids=FIPS, values=VALUES, **more):
+    columns = {draw: np.repeat(DRAW, 4), unit: np.tile(ids, 30), "pm": values.ravel()}
+    return pd.DataFrame(columns).assign(**more)
+
+
+@pytest.fixture
+def log(caplog):
+    caplog.set_level(logging.INFO, "pymc.twostage")
+    return caplog
+
+
+@pytest.mark.parametrize(
+    ("source", "var_name"),
+    [
+        (wide([f"y_rep[{i}]" for i in range(1, 5)], mu=LOGS), "y_rep"),
+        (wide([f"y_sim.{i}" for i in range(1, 5)]), None),
+        (wide([f"sample_{i}" for i in range(4)], draw=DRAW), None),
+        (wide(THETA, **{".draw": DRAW, "y_rep[1]": LOGS, "y_rep[2]": -LOGS}), "theta"),
+        (wide(["WA", "ID", "SD", "OR"], draw=DRAW), None),
+        (wide(list("abcd"), draw=DRAW, mean=VALUES.mean(axis=1)), None),
+        (wide(["King", "Long", "Day", "Clark"], draw=DRAW, sd=LOGS, year=2010), None),
+        (wide(["depth_0.1", "depth_0.15", "depth_1", "depth_1.5"]), None),
+        (wide(THETA).set_axis(DRAW * 10 + 500), None),
+        (by_unit("run_{}").set_axis([53001, 53003, 53005, 53007]), None),
+        (by_unit("pm_sim_{}", gauge=list("abcd")), None),
+        (long("run"), "pm"),
+        (long().pivot(index="fips", columns="draw", values="pm").rename_axis(None), None),
+        ([pd.DataFrame({"id": FIPS, "pm": row, "age": [30, 41, 30, 52]}) for row in VALUES], None),
+        (dict(wide(THETA)), "theta"),
+    ],
+)
+def test_the_values_settle_it(source, var_name):
+    np.testing.assert_array_equal(read_draws(source, var_name), VALUES)
+
+
+@pytest.mark.parametrize(
+    ("source", "var_name", "right"),
+    [
+        (by_unit("pm_{}").set_axis([53001, 53003, 53005, 53007]), None, {"draw": 1}),
+        (by_unit("V{}"), None, {"draw": 1}),
+        (VALUES.T, None, {"draw": 1}),
+        (wide([f"sample_{i}" for i in range(4)]), None, {"draw": 0}),
+        (long("t"), "pm", {"draw": "t"}),
+        (long("s", "k", [1, 2, 3, 4]), "pm", {"draw": "s"}),
+        (long(unit="sample"), None, {"draw": "draw"}),
+        (xr.DataArray(VALUES, dims=("iteration", "sample")), None, {"draw": "iteration"}),
+        ([pd.DataFrame({"pm": row}) for row in VALUES], "pm", {"draw": "imputation"}),
+        (wide(THETA, weight=np.exp(LOGS)), "theta", {"weights": False}),
+        (wide(list("abcd"), draw=DRAW, sd=LOGS), None, {"unit": list("abcd")}),
+    ],
+)
+def test_the_error_offers_the_argument_that_settles_it(source, var_name, right):
+    ((name, value),) = right.items()
+    with pytest.raises(ValueError) as caught:
+        read_draws(source, var_name)
+    assert f"{name}={value!r}" in str(caught.value)
+    np.testing.assert_array_equal(read_draws(source, var_name, **right), VALUES)
+
+
+def test_a_fault_in_the_likely_reading_is_shown():
+    with pytest.raises(ValueError, match="draw='s' fails: fips 53003 has 29 of the 30 draws"):
+        read_draws(long("s").iloc[:-1], "pm")
+
+
+@pytest.mark.parametrize(
+    ("source", "var_name", "lost"),
+    [
+        (wide(FIPS, draw=DRAW, sd=LOGS), None, "'sd'"),
+        (wide(THETA, lp__=LOGS, mu=LOGS), "theta", "'lp__', 'mu'"),
+        (long(state="WA"), None, "'state'"),
+        (pd.concat([long(variable="a"), long(variable="b")], ignore_index=True), "a", "'b'"),
+        (by_unit(fips=FIPS[:2] * 2, year=[1, 1, 2, 2], lon=1.5), None, "'lon'"),
+        ({"pm": VALUES, "no2": -VALUES}, "pm", "'no2'"),
+        (xr.Dataset(dict.fromkeys(("a", "b"), (("draw", "site"), VALUES))), "a", "'b'"),
+    ],
+)
+def test_whatever_is_left_out_is_logged(source, var_name, lost, log):
+    read_draws(source, var_name)
+    assert f"left out {lost}" in log.text
+
+
+def test_the_data_before_imputation_are_no_draw():
+    completed = long(".imp", ".id", [1, 2, 3, 4])
+    original = completed[:4].assign(**{".imp": 0, "pm": [1.5, np.nan, 2.5, np.nan]})
+    draws = read_draws(pd.concat([original, completed], ignore_index=True), "pm")
+    np.testing.assert_array_equal(draws, VALUES)
+
+
+def test_labels_follow_the_numbers_in_names():
+    frame = wide([f"theta_{i}" for i in range(1, 13)], np.arange(12) + VALUES[:, :1])
+    draws = read_draws(frame[sorted(frame)], labels=list("abcdefghijkl"))
+    np.testing.assert_array_equal(draws, frame)
+    with pytest.raises(ValueError, match="sorted as text"):
+        read_draws(wide(["s10", "s2", "s30", "s4"]), labels=list("abcd"))
+
+
+def test_files_of_different_years_are_not_chains(tmp_path):
+    for year in (2010, 2011):
+        for chain, sign in enumerate((1, -1)):
+            table = long(values=sign * VALUES + year, year=year, chain=chain)
+            table.to_csv(tmp_path / f"long_{year}_{chain}.csv", index=False)
+        wide(FIPS, VALUES + year).to_csv(tmp_path / f"pm_{year}.csv", index=False)
+    draws = read_draws(tmp_path / "long_*.csv")
+    assert draws.dims == ("draw", "fips", "year")
+    np.testing.assert_array_equal(draws.sel(year=2011), np.vstack([VALUES, -VALUES]) + 2011)
+
+    with pytest.raises(ValueError, match=r"year in their names.*draw='file'.*unit='file'"):
+        read_draws(tmp_path / "pm_*.csv")
+    assert read_draws(tmp_path / "pm_*.csv", draw="file").shape == (60, 4)
+    draws = read_draws(tmp_path / "pm_*.csv", unit="file")
+    np.testing.assert_array_equal(draws.sel(file="pm_2011"), VALUES + 2011)
+
+
+def test_lists_that_may_not_be_chains(log):
+    array = xr.DataArray(VALUES, dims=("member", "site"))
+    years = read_draws([array.assign_coords(year=1), (array + 1).assign_coords(year=2)])
+    np.testing.assert_array_equal(years.sel(year=2), VALUES + 1)
+    with pytest.raises(ValueError, match="differ in 'scenario'"):
+        read_draws([long(scenario="a"), long(values=-VALUES, scenario="b")])
+    read_draws([VALUES[:15], VALUES[15:]])
+    assert "disagree" not in log.text
+    read_draws([VALUES[:15], VALUES[15:] + 1])
+    assert "disagree" in log.text
+
+
+LABELLED = xr.DataArray(VALUES, dims=("draw", "variable"), coords={"variable": THETA})
+WEIGHTED = {
+    "column": wide(THETA, **{".draw": DRAW, ".log_weight": LOGS}).iloc[::-1],
+    "normalised": wide(THETA, weight=SHARES),
+    "beside ids": wide(FIPS, weight=7 * SHARES),
+    "long": long(weight=np.repeat(3 * SHARES, 4)),
+    "long rows": pd.concat(
+        [
+            long(unit=".variable", ids=THETA),
+            pd.DataFrame({"draw": DRAW, ".variable": ".log_weight", "pm": LOGS})[::-1],
+        ],
+        ignore_index=True,
+    ),
+    "row": by_unit(values=np.c_[VALUES, LOGS], variable=[*THETA, ".log_weight"]),
+    "element": xr.DataArray(
+        np.c_[VALUES, LOGS], dims=LABELLED.dims, coords={"variable": [*THETA, ".log_weight"]}
+    ),
+    "coordinate": LABELLED.assign_coords(weight=("draw", SHARES)),
+    "variable": xr.Dataset({"theta": LABELLED, "log_weight": ("draw", LOGS)}),
+    "vector": {"samples": VALUES, "weights": 5 * SHARES},
+    "chains": [wide(THETA, log_weight=LOGS)[rows] for rows in (slice(12), slice(12, None))],
+}
+
+
+@pytest.mark.parametrize("name", WEIGHTED)
+def test_weights_travel_with_the_draws(name, log):
+    draws = read_draws(WEIGHTED[name])
+    np.testing.assert_array_equal(draws, VALUES)
+    assert "weighted by" in log.text
+    for found in (draws, read_draws(draws), aggregate(draws, list("aabb"), weights=[1, 2, 3, 4])):
+        np.testing.assert_allclose(Draws.parse(found, 4).weights, SHARES)
+
+
+def test_other_weights_are_not_those_of_draws():
+    population = [10.5, 20.5, 30.5, 40.5]
+    assert read_draws(by_unit(fips=FIPS, weight=population))["weight"].dims == ("fips",)
+    assert "weight" not in read_draws(long(weight=np.tile(population, 30))).coords
+    assert "weight" not in read_draws(wide(THETA, weight=70 + LOGS, lp__=LOGS), "theta").coords
+    assert "weight" not in read_draws(WEIGHTED["column"], weights=False).coords
+    named = read_draws(wide(THETA, w=SHARES), weights="w")
+    np.testing.assert_allclose(named["weight"], SHARES)
+    with pytest.raises(ValueError, match="weights='w' names nothing"):
+        read_draws(wide(THETA), weights="w")
+    with pytest.raises(ValueError, match="only some of the chains"):
+        read_draws([wide(THETA, log_weight=LOGS), wide(THETA, -VALUES)])
+
+
+def test_aggregate_keeps_the_weights_of_frames_and_chains():
+    areas = aggregate(wide(FIPS, **{".log_weight": LOGS}), list("aabb"))
+    np.testing.assert_allclose(areas["weight"], SHARES)
+    chains = xr.DataArray(VALUES.reshape(2, 15, 4), dims=("chain", "draw", "cell"))
+    chains.coords["log_weight"] = (("chain", "draw"), LOGS.reshape(2, 15))
+    areas = aggregate(chains.transpose("cell", "draw", "chain"), list("abcd"))
+    np.testing.assert_allclose(areas["weight"] @ areas, SHARES @ VALUES)
