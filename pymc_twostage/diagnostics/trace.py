@@ -13,19 +13,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_twostage import _compat
 from pymc_twostage.graph.terms import is_stage_one, stage_one_variables
-from pymc_twostage.posterior import check_data, posterior_of
+from pymc_twostage.posterior import check_data, find_model, posterior_of
 from pymc_twostage.steps.methods import method_of
-
-
-def find_model(model: pm.Model | None) -> pm.Model:
-    """Return the model given, or the one in context."""
-    model = pm.Model.get_context(error_if_none=False) if model is None else model
-    if not isinstance(model, pm.Model):
-        raise TypeError(
-            "The model is needed, since it holds the stage-one draws. Pass model=..., or make "
-            "the call inside its `with` block."
-        )
-    return model
 
 
 def variables_by_name(model: pm.Model) -> dict[str, TensorVariable]:

@@ -12,9 +12,10 @@ from pytensor.tensor import TensorVariable
 from scipy import special, stats
 
 from pymc_twostage.diagnostics.subject import spaced
-from pymc_twostage.diagnostics.trace import find_model, variables_by_name
+from pymc_twostage.diagnostics.trace import variables_by_name
 from pymc_twostage.names import unit_index, unit_name, with_model_labels
 from pymc_twostage.plots import arguments
+from pymc_twostage.posterior import find_model
 from pymc_twostage.stage_one.density import Density
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.fitted import StageOne
