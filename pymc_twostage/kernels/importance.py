@@ -218,6 +218,11 @@ class ResampleSampler:
     stats = ("weight_ess",)
 
     def __init__(self, fit: Fit, terms: Terms, n_proposals: int = 500) -> None:
+        if not fit.smooth:
+            raise ValueError(
+                f"method='resample' needs smooth, unconstrained draws, but {fit.why_not_smooth}. "
+                "Use method='exact'."
+            )
         assert fit.density is not None
         self._block, self._weights = fit.block, DrawWeights(fit, terms)
         self._uniforms = np.empty((self._weights.blocks, n_proposals))

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numba import njit
 
+from pymc_twostage.stage_one.constraints import Sorted
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.marginals import map_site
 
@@ -40,7 +41,7 @@ class Terms(Protocol):
 def term_groups(fit: Fit, level: str, owner: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Return the group of each term, given each site's; terms of constants get one more group."""
     spare = group.max(initial=-1) + 1
-    of_element = np.append(group, spare)[fit.site]
+    of_element = np.append(group, spare)[fit.moved_by]
     if level == "unit":
         # A term's owner may be a constant element of a unit whose other elements vary.
         by_unit = of_element.reshape(fit.draws.shape[0], -1)
@@ -63,44 +64,58 @@ class ScoreLikelihood:
         self.position = np.append(np.argsort(order), -1)[fit.site]
         #: An element of each site.
         self.element = fit.first_element[order]
-        self._maps = (self.position, fit.draws.flat[0].copy(), *self.marginals.packed)
+        self._maps = (self.position, fit.free_draws[0].copy(), *self.marginals.packed)
+        self._constraint = fit.constraint
         split = terms.split()
-        self.coupled = split.level == "coupled"
-        group = np.arange(len(order)) if split.level == "element" else fit.block
-        if self.coupled:
+        self._one_sum = split.level == "coupled"
+        # Sorting seldom moves a value far, so each term is still nearly one site's. That is good
+        # enough for an approximation, though not for accepting site by site.
+        nearly = isinstance(fit.constraint, Sorted) and split.level == "element"
+        #: Whether the likelihood cannot be divided exactly between the groups.
+        self.coupled = self._one_sum or nearly
+        apart = nearly or (split.level == "element" and fit.constraint is None)
+        group = np.arange(len(order)) if apart else fit.block
+        if self._one_sum:
             group = np.zeros(len(order), np.int64)
         else:
             self._term_group = term_groups(fit, split.level, split.owner, group)
         self.group = group[order]
         self.groups = int(group.max()) + 1
         #: Whether every site has terms of its own.
-        self.by_site = not self.coupled and self.groups == len(order)
+        self.by_site = not self._one_sum and self.groups == len(order)
 
     def exposures(self, scores: np.ndarray) -> np.ndarray:
         """Return the flat exposures at some scores."""
-        return _exposures(scores, *self._maps)
+        if self.marginals.steps is None:
+            free = exposures_at(scores, *self._maps)
+        else:
+            values = self.marginals.forward(scores)[0]
+            free = np.where(self.position < 0, self._maps[1], values[self.position])
+        return free if self._constraint is None else self._constraint.apply(free)
 
     def at(self, exposures: np.ndarray, values: Values) -> tuple[np.ndarray, float]:
         """Return the log likelihood by group, and the log density of all but stage one."""
         terms, rest = self.terms(exposures, values)
-        if self.coupled:
+        if self._one_sum:
             total = float(terms.sum())
             return np.array([total, 0.0]), -math.inf if math.isnan(total + rest) else total + rest
         return _sum_by_group(terms, self._term_group, self.groups + 1, rest)
 
     def __call__(self, scores: np.ndarray, values: Values) -> tuple[np.ndarray, float]:
         """Return :meth:`at` for the exposures at some scores."""
-        return self.at(_exposures(scores, *self._maps), values)
+        return self.at(self.exposures(scores), values)
 
     def gradient(self, exposures: np.ndarray, values: Values) -> np.ndarray:
         """Return the gradient in the sites' values, with zero where it is not finite."""
         slope = self.terms.gradient(exposures, values)[1]
+        if self._constraint is not None:
+            slope = self._constraint.pull_back(exposures, slope)
         total = np.bincount(self.position + 1, slope, len(self.group) + 1)[1:]
         return np.where(np.isfinite(total), total, 0.0)
 
 
 @njit(cache=True)
-def _exposures(
+def exposures_at(
     scores: np.ndarray,
     position: np.ndarray,
     constants: np.ndarray,
@@ -108,6 +123,7 @@ def _exposures(
     controls: np.ndarray,
     reach: float,
 ) -> np.ndarray:
+    """Return the flat exposures, given each element's place among the scores or -1."""
     exposures = np.empty(len(position))
     for element, site in enumerate(position):
         if site < 0:

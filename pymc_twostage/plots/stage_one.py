@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,8 @@ def plot_stage_one(
         ``"marginals"`` shows histograms and fitted curves for six units, from the least to the
         most skewed. ``"quantiles"`` is a quantile plot over many units, and ``"dependence"``
         compares the rank correlations of pairs; in both a good fit lies along the line. By
-        default all are drawn. Discrete draws have no density, so they get only histograms.
+        default all are drawn. Discrete, zero-inflated and constrained draws get only
+        histograms.
     coords : dict, optional
         The labels to show, by dim.
     figsize : tuple, optional
@@ -66,15 +68,16 @@ def plot_stage_one(
     >>> axes = ts.plot_stage_one(ts.StageOne(draws, lower=0))
     """
     fit = _find_fit(source, var_name)
+    title, fit = fit.describe(), replace(fit, draws=fit.draws.resampled())
     elements = arguments.choose_elements(fit, coords)
     sites, first = np.unique(fit.site[elements], return_index=True)
-    elements = elements[np.sort(first[sites >= 0])]
+    elements = elements[fit.varies[elements] if fit.constraint else np.sort(first[sites >= 0])]
     if not len(elements):
         raise ValueError("The draws of these units are constant, so there is nothing to plot.")
-    possible = _KINDS[: 1 if fit.density is None else 2 if len(elements) == 1 else 3]
+    possible = _KINDS[: 1 if not fit.smooth else 2 if len(elements) == 1 else 3]
     kinds = arguments.choose_kinds(kind, _KINDS, possible, ax)
     if kinds[0] not in possible:
-        lack = f"a density, but {fit.discrete}" if fit.density is None else "two units that vary"
+        lack = "two units that vary" if fit.smooth else f"smooth draws, but {fit.why_not_smooth}"
         raise ValueError(f"kind={kind!r} needs {lack}. Use kind='marginals'.")
 
     axes = arguments.get_axes(len(kinds), ax, figsize, (4.0, 4.0))
@@ -82,7 +85,7 @@ def plot_stage_one(
         draw = {"marginals": _draw_ridges, "quantiles": _draw_quantiles}.get(own, _draw_pairs)
         draw(panel, fit, elements)
     if ax is None:
-        axes[0].figure.suptitle(textwrap.fill(fit.describe(), 48 * len(axes)), fontsize="medium")
+        axes[0].figure.suptitle(textwrap.fill(title, 48 * len(axes)), fontsize="medium")
     return arguments.returned(axes)
 
 
@@ -133,7 +136,7 @@ def _draw_ridges(ax: Axes, fit: Fit, elements: np.ndarray) -> None:
     for row, own in enumerate(heights * gain[:, None]):
         label = "draws" if not row else None
         ax.stairs(row + own, edges, baseline=row, fill=True, color="0.75", label=label)
-    if fit.density is not None:
+    if fit.smooth and fit.density is not None:
         levels = special.ndtr(np.linspace(-3.7, 3.7, 200))
         values, curves = _marginal(fit.density, fit.site[elements], levels)
         tops = np.arange(len(elements)) + np.minimum(curves * spread * gain, 1.15)

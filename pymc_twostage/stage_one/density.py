@@ -23,7 +23,9 @@ class Density:
     structure: Structure | None = None
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
-        """Return the log density of each row of site values."""
+        """Return the log density of each row of site values, which must be continuous."""
+        if self.marginals.steps is not None:
+            raise NotImplementedError("Discrete and zero-inflated draws have no smooth density.")
         scores = self.marginals.inverse(values)
         slopes = self.marginals.forward(scores)[1]
         return self.dependence.log_density(scores) - np.log(slopes).sum(axis=-1)

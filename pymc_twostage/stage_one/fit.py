@@ -1,7 +1,6 @@
 """A stage-one posterior: its draws and the density fitted to them."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,87 +9,54 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from threadpoolctl import threadpool_limits
 
 from pymc_twostage.stage_one import sites
+from pymc_twostage.stage_one.constraints import Constraint
 from pymc_twostage.stage_one.density import Density
 from pymc_twostage.stage_one.draws import Draws
-from pymc_twostage.stage_one.estimation import FEWEST_TO_SELECT, estimate, repeat
-from pymc_twostage.stage_one.folds import SiteDraws, distinct_count
+from pymc_twostage.stage_one.fitting import fit_draws, refit_draws
+from pymc_twostage.stage_one.kinds import Kind, guess_kinds, is_whole, typical_values
 from pymc_twostage.stage_one.options import Options
-from pymc_twostage.stage_one.progress import Progress
-from pymc_twostage.stage_one.structures import Geography
-from pymc_twostage.stage_one.time_axis import TimeAxis
-
-#: A unit with more exposures than this is taken to hold one quantity, such as a time series.
-_MOST_COMPONENTS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     """What the samplers know of a stage one.
 
-    A draw has *elements*, in flat order. Each element is a constant or a copy of a *site*, and
-    the density is over the sites. A *unit* is an index along the first axis of a draw.
+    A draw has *elements*, in flat order, and a *unit* is an index along its first axis. Each
+    element has a *free value*, which is the element itself unless the rows meet a constraint.
+    Each free value is a constant or a copy of a *site*, and the density is over the sites.
     """
 
     draws: Draws
     options: Options
-    #: Each element's site, or -1 for a constant.
+    #: The site of each element's free value, or -1 for a constant.
     site: np.ndarray
-    #: None when the draws are discrete.
+    #: None when nothing varies.
     density: Density | None
-    #: Why there is no density, if there is none.
-    discrete: str = ""
+    constraint: Constraint | None = None
+    #: Each element's :class:`Kind`. None when all are continuous.
+    kinds: np.ndarray | None = None
 
     @classmethod
     def estimate(cls, draws: Draws, options: Options) -> "Fit":
         """Fit a density to checked draws."""
-        if found := sites.why_discrete(draws.flat):
-            reason = f"{draws.name(found[0])} {found[1]}"
-            return cls(draws, options, sites.find_sites(draws.flat, merge=False), None, reason)
-        bare = cls(draws, options, sites.find_sites(draws.flat, merge=True), None)
-        bare._check_enough_draws()
-        return bare._with_density(None)
+        return cls(draws, options, *fit_draws(draws, options))
 
     def refit(self, rows: np.ndarray) -> "Fit":
-        """Return the same recipes fitted to some of the rows, with no new search."""
-        fewer = replace(self, draws=self.draws.take(rows))
+        """Return the same recipes fitted to some of the rows; for smooth draws, with no search."""
+        fewer = self.draws.take(rows)
         if self.density is None:
-            return fewer
-        fewer._check_enough_draws()
-        return fewer._with_density(self.density)
+            return replace(self, draws=fewer)
+        if not self.smooth:
+            return Fit.estimate(fewer, self.options)
+        density = refit_draws(fewer, self.options, self.site, self.density)
+        return replace(self, draws=fewer, density=density)
 
     def with_recipe(self, marginals: str, dependence: str) -> "Fit":
         """Return a new fit to the same draws, with other ``marginals`` and ``dependence``."""
         options = replace(self.options, marginals=marginals, dependence=dependence)
         return Fit.estimate(self.draws, options)
-
-    def _with_density(self, chosen: Density | None) -> "Fit":
-        options, varies = self.options, self.site >= 0
-        own = options.take(self.first_element)
-        np.maximum.at(own.lower, self.site[varies], options.lower[varies])
-        np.minimum.at(own.upper, self.site[varies], options.upper[varies])
-        unround = options.marginals != "normal"
-        values = sites.smooth_ties(self.site_draws, own.lower, own.upper, unround=unround)
-        time = TimeAxis.find(values, self.first_element, self.draws.shape)
-        draws = SiteDraws(
-            values,
-            self.draws.weights,
-            own.lower,
-            own.upper,
-            Geography(own.locations, time),
-            self.component,
-            sites.first_copies(values),
-        )
-        # One thread: the choice must not depend on the machine's core count.
-        with threadpool_limits(1):
-            progress = Progress("Fitting the stage-one density")
-            if chosen is None:
-                density = estimate(draws, own.marginals, own.dependence, progress)
-            else:
-                density = repeat(draws, chosen, own.dependence, progress)
-        return replace(self, density=density)
 
     @property
     def from_summary(self) -> bool:
@@ -98,71 +64,123 @@ class Fit:
         return self.density is not None and self.density.shape is None
 
     @property
+    def stepped(self) -> bool:
+        """Whether some site is discrete or has a point mass, so that its map has flat stretches."""
+        return self.density is not None and self.density.marginals.steps is not None
+
+    @property
     def smooth(self) -> bool:
         """Whether each exposure is a strictly increasing, differentiable map of its own score."""
-        return self.density is not None
+        return not self.why_not_smooth
+
+    @cached_property
+    def why_not_smooth(self) -> str:
+        """A clause for a message, such as "unit 3 is zero-inflated". Empty for smooth draws."""
+        if self.density is None:
+            return "every unit is constant"
+        if self.constraint is not None:
+            return f"the draws are {self.constraint.description}"
+        if self.kinds is None or not self.stepped:
+            return ""
+        element = int(((self.kinds > Kind.CONTINUOUS) & self.varies).argmax())
+        what = "has a point mass" if self.kinds[element] == Kind.ZERO_INFLATED else "is discrete"
+        return f"{self.draws.name(element)} {what}"
+
+    @cached_property
+    def whole(self) -> bool:
+        """Whether the draws are whole numbers, and the variable is to be one of integers."""
+        if self.kinds is None or not (self.kinds[self.varies] >= Kind.COUNT).all():
+            return False
+        return bool(self.varies.any() and is_whole(self.draws.flat).all())
+
+    @cached_property
+    def suits_iis(self) -> bool:
+        """Whether the draws have ties and independent units, so that IIS loses nothing."""
+        if self.density is None:
+            return True
+        if not self.stepped or self.widest_constraint > 1:
+            return False
+        if self.density.dependence.independent:
+            return True
+        # IIS keeps a block's sites together, so the dependence may all lie within blocks.
+        searched = isinstance(self.options.dependence, str) and self.options.dependence == "auto"
+        return searched and self.block.max() + 1 < len(self.block) and not self.looks_dependent
+
+    @property
+    def widest_constraint(self) -> int:
+        """How many units the constraint ties together."""
+        if self.constraint is None:
+            return 1
+        return len(np.unique(self.constraint.groups[0] // math.prod(self.draws.shape[1:])))
 
     def plug_in(self, draws: Draws | None = None) -> np.ndarray:
         """Return the one value that stands for these draws, or for new ones of the same kind."""
         draws = self.draws if draws is None else draws
-        return (draws.probabilities @ draws.flat).reshape(draws.shape)
-
-    def _check_enough_draws(self) -> None:
-        count = int(distinct_count(sites.first_copies(self.draws.flat), self.draws.weights))
-        size = len(self.first_element)
-        kind = self.options.dependence if isinstance(self.options.dependence, str) else ""
-        if kind == "sample" and count <= size:
-            raise ValueError(
-                f"dependence='sample' needs more distinct draws than units, but S = {count} and "
-                f"n = {size}: the sample covariance has no inverse. Use dependence='auto'."
-            )
-        if count >= FEWEST_TO_SELECT:
-            return
-        if kind in ("factor", "vecchia") or self.options.marginals == "flexible":
-            raise ValueError(
-                f"Too few draws: {count} distinct ones cannot support flexible marginals, factors "
-                f"or neighbours, which need {FEWEST_TO_SELECT}. Get more draws, or use 'auto'."
-            )
-        if kind == "auto" and size > 1:
-            warnings.warn(
-                f"With only {count} distinct draws, dependence between the units cannot be "
-                "estimated, so they are taken as independent. Get more draws, pass a correlation "
-                "matrix, or confirm with dependence='independent'.",
-                stacklevel=5,
-            )
+        flat, probabilities = draws.flat, draws.probabilities
+        if self.kinds is None:
+            return (probabilities @ flat).reshape(draws.shape)
+        kinds, constraint = self.kinds, self.constraint
+        if draws is not self.draws:
+            # What was declared for every unit holds for new ones too.
+            declared = self.options.kind.reshape(-1, math.prod(self.draws.shape[1:]))
+            common = np.where(np.ptp(declared, axis=0) == 0, declared[0], Kind.AUTO)
+            free = np.full(flat.shape[1], np.inf)
+            kinds = guess_kinds(flat, np.resize(common, len(free)), -free, free)
+        if constraint is None or not self.whole:
+            kinds = kinds if constraint is None else np.full_like(kinds, Kind.CONTINUOUS)
+            return typical_values(flat, probabilities, kinds).reshape(draws.shape)
+        # Whole numbers meet their constraint in a draw, so take the draw nearest to the mean.
+        block = self.draws.shape[1:] if self.widest_constraint == 1 else draws.shape
+        grouped = flat.reshape(len(flat), -1, math.prod(block))
+        errors = ((grouped - np.tensordot(probabilities, grouped, 1)) ** 2).sum(axis=2)
+        return grouped[errors.argmin(axis=0), np.arange(grouped.shape[1])].reshape(draws.shape)
 
     @cached_property
     def first_element(self) -> np.ndarray:
         """An element of each site."""
-        values, first = np.unique(self.site, return_index=True)
-        return first[values >= 0]
-
-    @cached_property
-    def varies(self) -> np.ndarray:
-        """Whether each element differs between draws."""
-        return self.site >= 0
+        return sites.first_elements(self.site)
 
     @property
     def component(self) -> np.ndarray:
         """Which of a unit's few exposures, each with a scale of its own, each site is."""
-        width = math.prod(self.draws.shape[1:])
-        return self.first_element % (width if width <= _MOST_COMPONENTS else 1)
+        return sites.components(self.first_element, self.draws.shape)
+
+    @cached_property
+    def varies(self) -> np.ndarray:
+        """Whether each element differs between draws."""
+        return self.site >= 0 if self.constraint is None else np.ptp(self.draws.flat, axis=0) > 0
+
+    @cached_property
+    def moved_by(self) -> np.ndarray:
+        """For each element, a site in the block that sets its value, or -1 for a constant."""
+        site = self.site.copy()
+        if self.constraint is not None:
+            grouped = site[self.constraint.groups]
+            site[self.constraint.groups] = np.where(grouped < 0, grouped.max(1)[:, None], grouped)
+        return site
+
+    @cached_property
+    def free_draws(self) -> np.ndarray:
+        """The free values of the draws."""
+        flat = self.draws.flat
+        return flat if self.constraint is None else self.constraint.release_draws(flat)
 
     @property
     def site_draws(self) -> np.ndarray:
         """The draws, with one column for each site."""
-        if np.array_equal(self.first_element, np.arange(len(self.site))):
-            return self.draws.flat
-        return self.draws.flat.take(self.first_element, axis=1)
+        return sites.columns(self.free_draws, self.first_element)
 
     @cached_property
     def block(self) -> np.ndarray:
-        """Each site's block: the sites of one unit, joined with units that share any of them."""
-        units = self.draws.shape[0] if self.draws.shape else 1
-        elements = np.flatnonzero(self.site >= 0)
-        size = len(self.first_element)
-        ends = (self.site[elements], size + elements // (len(self.site) // units))
-        links = sparse.coo_array((np.ones(len(elements)), ends), shape=(size + units,) * 2)
+        """Each site's block: a unit's sites, with units that share a site or a constraint."""
+        size, elements = len(self.first_element), np.flatnonzero(self.moved_by >= 0)
+        unit = np.arange(len(self.site)) // math.prod(self.draws.shape[1:])
+        ends = [(self.moved_by[elements], size + unit[elements])]
+        if self.constraint is not None:
+            groups = self.constraint.groups
+            ends.append((size + unit[groups[:, 1:]].ravel(), size + unit[groups[:, :-1]].ravel()))
+        pairs = tuple(np.hstack(ends))
+        links = sparse.coo_array((np.ones(len(pairs[0])), pairs), shape=(size + unit[-1] + 1,) * 2)
         component = connected_components(links, directed=False)[1][:size]
         return np.unique(component, return_inverse=True)[1]
 
@@ -173,35 +191,47 @@ class Fit:
 
     def expand(self, values: np.ndarray) -> np.ndarray:
         """Turn site values of shape ``(..., sites)`` into flat elements."""
-        elements = np.tile(self.draws.flat[0], (*values.shape[:-1], 1))
-        elements[..., self.site >= 0] = values[..., self.site[self.site >= 0]]
-        return elements
+        free = np.tile(self.free_draws[0], (*values.shape[:-1], 1))
+        free[..., self.site >= 0] = values[..., self.site[self.site >= 0]]
+        return free if self.constraint is None else self.constraint.apply(free)
 
     def contract(self, elements: np.ndarray) -> np.ndarray:
         """Return site values that :meth:`expand` turns into these flat elements."""
-        return elements[..., self.first_element]
+        free = elements if self.constraint is None else self.constraint.release(elements)
+        return free[..., self.first_element]
+
+    def from_rows(self, rows: np.ndarray) -> np.ndarray:
+        """Return the flat elements when each site takes its draw from the row given for it."""
+        of_element = np.append(rows, np.zeros_like(rows, shape=(*rows.shape[:-1], 1)), axis=-1)
+        return self.draws.flat[of_element[..., self.moved_by], np.arange(len(self.site))]
 
     def describe(self) -> str:
         """Say in one line what was fitted."""
         shape = " x ".join(map(str, self.draws.shape)) or "1"
-        notes = [f"{len(self.draws.values)} draws of {shape} unit{'s' * (shape != '1')}"]
+        source = "a mean and sd for" if self.from_summary else f"{len(self.draws.values)} draws of"
+        notes = [f"{source} {shape} unit{'s' * (shape != '1')}"]
         if self.draws.weights is not None:
             notes.append(f"weighted, and worth {self.draws.effective:.0f} equal ones")
-        if constants := int((self.site < 0).sum()):
+        if constants := int((~self.varies).sum()):
             notes.append(f"{constants} constant")
-        if copies := len(self.site) - constants - len(self.first_element):
+        if copies := int((self.site >= 0).sum()) - len(self.first_element):
             notes.append(f"{copies} identical to another")
-        chosen = self.density.description if self.density else f"no density, as {self.discrete}"
-        return f"{', '.join(notes)}; {chosen}"
+        parts = [", ".join(notes)]
+        if self.constraint is not None:
+            parts.append(f"constraint: {self.constraint.description}")
+        return "; ".join([*parts, self.density.description if self.density else "no density"])
 
     def select(self, axes: Sequence[int], positions: Sequence[np.ndarray]) -> "Fit":
         """Return the fit of some units. A rearrangement keeps the density; a subset is refitted."""
         draws, options, elements = select_units(self.draws, self.options, axes, positions)
         if np.array_equal(elements, np.arange(len(self.site))) and draws.shape == self.draws.shape:
             return self
-        if len(elements) == len(self.site):
-            return replace(self, draws=draws, options=options, site=self.site[elements])
-        return Fit.estimate(draws, options)
+        if len(elements) < len(self.site):
+            return Fit.estimate(draws, options)
+        constraint, kinds = self.constraint, None if self.kinds is None else self.kinds[elements]
+        if constraint is not None:
+            constraint = replace(constraint, groups=np.argsort(elements)[constraint.groups])
+        return Fit(draws, options, self.site[elements], self.density, constraint, kinds)
 
 
 def select_units(

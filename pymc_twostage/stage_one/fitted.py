@@ -20,7 +20,7 @@ class StageOne:
 
     Parameters
     ----------
-    draws, weights, marginals, dependence, locations, lower, upper
+    draws, weights, kind, constraint, marginals, dependence, locations, lower, upper
         As for :class:`StageOneDraws`.
 
     Examples
@@ -37,6 +37,8 @@ class StageOne:
         draws: Any,
         *,
         weights: Any = None,
+        kind: Any = "auto",
+        constraint: str = "auto",
         marginals: str = "auto",
         dependence: Any = "auto",
         locations: Any = None,
@@ -44,7 +46,9 @@ class StageOne:
         upper: Any = None,
     ) -> None:
         parsed = Draws.parse(draws, weights=weights)
-        options = Options.parse(parsed, marginals, dependence, locations, lower, upper)
+        options = Options.parse(
+            parsed, marginals, dependence, locations, lower, upper, kind, constraint
+        )
         self._fit = Fit.estimate(parsed, options)
         _log.info("Stage one: %s", self._fit.describe())
 

@@ -30,6 +30,8 @@ class SiteDraws:
     component: np.ndarray
     #: For each row, the position of the first row that it is a copy of.
     first: np.ndarray
+    #: What to rank neighbours by, if the values are too noisy for that.
+    guide: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -63,21 +65,23 @@ class SiteDraws:
             upper=self.upper[sites],
             geography=geography,
             component=self.component[sites],
+            guide=None if self.guide is None else self.guide.take(sites, axis=1),
         )
 
     def scores(
         self, shape: Shape, unseen: np.ndarray | None, priors: dict[Structure, WeightPrior]
     ) -> tuple[Marginals, Scores]:
         """Fit marginals to all the rows, or all but the unseen, and return those rows' scores."""
-        training, weights = self.values, self.weights
+        training, weights, guide = self.values, self.weights, self.guide
         if unseen is not None:
+            guide = None if guide is None else guide[~unseen]
             training, weights = training[~unseen], self.weights_of(~unseen)
             # A site that varies only among the unseen rows has no spread to train on.
             flat = np.ptp(training, axis=0) == 0
             training[:, flat] = np.resize(self.values[:, flat][unseen], training[:, flat].shape)
         marginals = fit_marginals(training, weights, self.lower, self.upper, shape)
         scores = _blur(marginals.inverse(training), 1)
-        return marginals, Scores(scores, weights, marginals.scale, self.geography, priors)
+        return marginals, Scores(scores, weights, marginals.scale, self.geography, priors, guide)
 
 
 def distinct_count(first: np.ndarray, weights: np.ndarray | None) -> float:
@@ -100,11 +104,12 @@ class Folds:
     def __init__(self, draws: SiteDraws, work: float) -> None:
         self._draws = draws
         present = np.unique(draws.fold)
-        used = present[-int(max(work // draws.values.size, 1)) :]
-        self._unseen = [draws.fold == k for k in used]
+        used = present[-int(np.clip(work / draws.values.size, 1, FOLDS)) :]
+        #: The rows that each fold holds out.
+        self.unseen = [draws.fold == k for k in used]
         # Copies of a row count once, with their weights pooled.
         original = draws.first == np.arange(len(draws.first))
-        self._tested = [np.flatnonzero(unseen & original) for unseen in self._unseen]
+        self._tested = [np.flatnonzero(unseen & original) for unseen in self.unseen]
         #: The weights of the held-out rows, fold after fold.
         self.weights = None
         if draws.weights is not None:
@@ -125,7 +130,7 @@ class Folds:
             return
         self._shape, self.parts, log_slopes = shape, [], []
         priors: dict[Structure, WeightPrior] = {}
-        for unseen, tested in zip(self._unseen, self._tested, strict=True):
+        for unseen, tested in zip(self.unseen, self._tested, strict=True):
             marginals, training = self._draws.scores(shape, unseen, priors)
             test = marginals.inverse(self._draws.values[tested])
             log_slopes.append(np.log(marginals.forward(test)[1]).sum(axis=1))

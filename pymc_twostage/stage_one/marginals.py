@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 
+from pymc_twostage.stage_one.steps import StepMaps
+
 #: How far inside a bound, in softness units, a value lying on it is taken to be.
 ON_BOUND = 1e-13
 
@@ -55,6 +57,8 @@ class Marginals:
     controls: np.ndarray
     reach: float
     bounds: Bounds
+    #: The maps that take the place of these at discrete and zero-inflated sites.
+    steps: StepMaps | None = None
 
     @property
     def bounded(self) -> bool:
@@ -64,7 +68,7 @@ class Marginals:
     @property
     def linear(self) -> bool:
         """Whether every map is a straight line."""
-        return not (len(self.controls) or self.bounded)
+        return not (len(self.controls) or self.bounded or self.steps)
 
     @cached_property
     def packed(self) -> tuple:
@@ -73,16 +77,21 @@ class Marginals:
         return np.ascontiguousarray(table), np.array(self.controls, order="C"), float(self.reach)
 
     def forward(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return ``T`` and its slope at scores of shape ``(..., sites)``."""
+        """Return ``T`` and its slope (a mean one for steps) at scores ``(..., sites)``."""
         values, slopes = _forward(_rows(scores), *self.packed)
+        if steps := self.steps:
+            values[:, steps.sites] = steps.forward(_rows(scores)[:, steps.sites])
+            slopes[:, steps.sites] = steps.mean_slopes
         return values.reshape(scores.shape), slopes.reshape(scores.shape)
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
         """Return the scores of values of shape ``(..., sites)``."""
-        standard = (self.bounds.release(values) - self.loc) / self.scale
-        if not len(self.controls):
-            return standard
-        return _invert_spline(_rows(standard), *self.packed[1:]).reshape(values.shape)
+        scores = (self.bounds.release(values) - self.loc) / self.scale
+        if len(self.controls):
+            scores = _invert_spline(_rows(scores), *self.packed[1:]).reshape(values.shape)
+        if steps := self.steps:
+            scores[..., steps.sites] = steps.inverse(values[..., steps.sites])
+        return scores
 
     def take(self, sites: np.ndarray) -> "Marginals":
         """Return the maps of some sites, in the order given."""
@@ -93,6 +102,7 @@ class Marginals:
             scale=self.scale[sites],
             controls=self.controls[sites] if len(self.controls) > 1 else self.controls,
             bounds=Bounds(old.lower[sites], old.upper[sites], old.softness[sites]),
+            steps=self.steps.take(sites) if self.steps else None,
         )
 
 

@@ -4,11 +4,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from pymc_twostage.stage_one.draws import Draws
+from pymc_twostage.stage_one.kinds import Kind, is_whole
 
 MARGINALS = ("auto", "normal", "flexible", "kde")
 DEPENDENCE = ("auto", "independent", "factor", "vecchia", "sample")
+CONSTRAINT = ("auto", "sum", "ordered", "none")
 #: The most elements for which a full matrix is accepted.
 MOST_DENSE = 6_000
 
@@ -23,14 +27,27 @@ class Options:
     locations: np.ndarray | None
     lower: np.ndarray
     upper: np.ndarray
+    #: The declared :class:`Kind` of each element.
+    kind: np.ndarray
+    constraint: str
 
     @classmethod
     def parse(
-        cls, draws: Draws, marginals: str, dependence: Any, locations: Any, lower: Any, upper: Any
+        cls,
+        draws: Draws,
+        marginals: str,
+        dependence: Any,
+        locations: Any,
+        lower: Any,
+        upper: Any,
+        kind: Any = "auto",
+        constraint: str = "auto",
     ) -> "Options":
         """Check the public arguments against the draws."""
         if not isinstance(marginals, str) or marginals not in MARGINALS:
             raise ValueError(f"marginals must be one of {MARGINALS}; got {marginals!r}.")
+        if not isinstance(constraint, str) or constraint not in CONSTRAINT:
+            raise ValueError(f"constraint must be one of {CONSTRAINT}; got {constraint!r}.")
         named = isinstance(dependence, str) or dependence is None
         if named and dependence not in DEPENDENCE:
             raise ValueError(
@@ -48,6 +65,8 @@ class Options:
             None if locations is None else _locations(draws, locations),
             _bound(draws, lower, "lower", -1.0),
             _bound(draws, upper, "upper", 1.0),
+            _kinds(draws, kind),
+            constraint,
         )
 
     def take(self, elements: np.ndarray) -> "Options":
@@ -61,7 +80,30 @@ class Options:
             locations=None if self.locations is None else self.locations[elements],
             lower=self.lower[elements],
             upper=self.upper[elements],
+            kind=self.kind[elements],
         )
+
+
+def _kinds(draws: Draws, value: Any) -> np.ndarray:
+    codes = {kind.name.lower(): kind.value for kind in Kind}
+    names = np.asarray(value, dtype=object)
+    if unknown := [name for name in names.flat if not isinstance(name, str) or name not in codes]:
+        raise ValueError(
+            f"kind must be one of {tuple(codes)}, or a list with one for each unit or each column "
+            f"of the last axis; got {unknown[0]!r}."
+        )
+    numbers: Any = np.array([codes[name] for name in names.flat]).reshape(names.shape)
+    if isinstance(value, pd.Series):
+        numbers = pd.Series(numbers, value.index)
+    elif isinstance(value, xr.DataArray):
+        numbers = value.copy(data=numbers)
+    kinds = draws.per_element(numbers, "kind").astype(np.int8)
+    if (counts := kinds == Kind.COUNT).any() and (bad := counts & ~is_whole(draws.flat)).any():
+        raise ValueError(
+            f"kind='count' needs whole numbers, but {draws.name(int(bad.argmax()))} has others. "
+            "For levels that are not whole numbers, use kind='ordinal'."
+        )
+    return kinds
 
 
 def _bound(draws: Draws, value: Any, what: str, side: float) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_twostage.stage_one.calibration import Calibration, HeldOut
+from pymc_twostage.stage_one.dependence import Dependence
 from pymc_twostage.stage_one.folds import FOLDS, Folds, SiteDraws
 from pymc_twostage.stage_one.shapes import FLEXIBLE, KERNELS, Shape
 from pymc_twostage.stage_one.structures import MAX_FACTORS, MAX_NEIGHBOURS, Structure
@@ -45,6 +46,8 @@ class Search:
 
     def __init__(self, draws: SiteDraws, work: float, report: Callable[[str], None]) -> None:
         self.draws, self.folds, self._report = draws, Folds(draws, work), report
+        #: Each fold's dependence under the recipe that was scored last.
+        self.fitted: list[Dependence] = []
 
     def best(self, marginals: str, dependence: str, plain: Shape, scaled: bool) -> Trial:
         """Return the best pair of recipes that the user's options allow."""
@@ -121,8 +124,9 @@ class Search:
         """Fit a pair of recipes to each fold, and calibrate it on the held-out rows."""
         self._report(structure.describe())
         self.folds.prepare(shape)
-        fits = [(train.fit(structure), test) for _, train, test in self.folds.parts]
-        held_out = HeldOut(fits, self.folds.weights)
+        self.fitted = [train.fit(structure) for _, train, _ in self.folds.parts]
+        tests = [test for *_, test in self.folds.parts]
+        held_out = HeldOut(list(zip(self.fitted, tests, strict=True)), self.folds.weights)
         calibration = held_out.gaussian()
         rows = held_out.log_density(calibration)
         if scaled:

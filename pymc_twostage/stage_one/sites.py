@@ -1,10 +1,14 @@
-"""What kind of draws these are: constant, identical, rounded, discrete or dependent."""
+"""The sites of the draws: which columns are constant, identical, rounded or dependent."""
 
 import hashlib
+import math
 
 import numpy as np
 
 from pymc_twostage.stage_one.weights import effective_count, even_rows
+
+#: A unit with more exposures than this is taken to hold one quantity, such as a time series.
+_MOST_COMPONENTS = 6
 
 
 def first_copies(rows: np.ndarray) -> np.ndarray:
@@ -21,53 +25,52 @@ def column_blocks(draws: np.ndarray) -> list[slice]:
     return [slice(start, start + width) for start in range(0, draws.shape[1], width)]
 
 
-def find_sites(draws: np.ndarray, merge: bool) -> np.ndarray:
-    """Return each column's site: -1 for a constant, and one for identical columns if ``merge``."""
-    varies = np.ptp(draws, axis=0) > 0
-    first = first_copies(draws.T) if merge else np.arange(draws.shape[1])
+def find_sites(draws: np.ndarray, tied: np.ndarray) -> np.ndarray:
+    """Return each column's site: -1 for a constant, and one for identical columns.
+
+    Columns that are ``tied`` can be identical by chance, and are then kept apart.
+    """
+    varies, first = np.ptp(draws, axis=0) > 0, first_copies(draws.T)
+    copies = np.flatnonzero(tied & varies & (first != np.arange(len(first))))
+    by_chance = copies[_surprise(draws[:, copies]) * len(draws) < 2 * np.log(len(first)) + 10]
+    first[by_chance] = by_chance
     site = np.full(draws.shape[1], -1)
     site[varies] = np.unique(first[varies], return_inverse=True)[1]
     return site
 
 
-def why_discrete(draws: np.ndarray) -> tuple[int, str] | None:
-    """Return a column that shows the draws to have no density, and what is wrong with it."""
-    columns = np.flatnonzero(np.ptp(draws, axis=0) > 0)
-    if not len(columns):
-        return 0, "is constant, like every other"
-    ordered = np.sort(draws[:, columns], axis=0)
-    count = len(ordered)
-    distinct = 1 + (np.diff(ordered, axis=0) > 0).sum(axis=0)
-    whole = (ordered == np.round(ordered)).all(axis=0)
-    binary = whole & (ordered[0] == 0) & (ordered[-1] == 1)
-    if binary.any():
-        return columns[binary.argmax()], "takes only the values 0 and 1"
-    small = whole & (ordered.std(axis=0) < 2.5)
-    if small.mean() >= 0.25:
-        return columns[small.argmax()], "takes only a few whole numbers"
-    coarse = distinct <= min(4, count / 3)
-    if coarse.mean() >= 0.5:
-        return columns[coarse.argmax()], f"takes only {distinct[coarse.argmax()]} values"
-
-    if len(columns) > 5:  # with fewer, equal rows may well be separate draws
-        ordered = np.sort(draws[np.unique(first_copies(draws))][:, columns], axis=0)
-    shares = _atom_shares(ordered)
-    if shares.max() >= 0.3 or shares.mean() >= 0.15:
-        return columns[shares.argmax()], f"has {shares.max():.0%} of its draws on single values"
-    return None
+def _surprise(draws: np.ndarray) -> np.ndarray:
+    """Return the entropy of each column's values."""
+    shares = (np.unique(column, return_counts=True)[1] / len(draws) for column in draws.T)
+    return np.array([-share @ np.log(share) for share in shares])
 
 
-def _atom_shares(ordered: np.ndarray) -> np.ndarray:
-    """Return the share of each sorted column that lies on values towering over their neighbours."""
-    gaps = np.diff(ordered, axis=0)
-    # A narrow unit among rounded ones has a tall mode only because of the rounding.
-    wide = ordered[-1] - ordered[0] > 4.5 * gaps[gaps > 0].min()
-    shares = np.zeros(ordered.shape[1])
-    for j in np.flatnonzero(wide & ((gaps == 0).sum(axis=0) >= 4)):
-        runs = np.unique(ordered[:, j], return_counts=True)[1]
-        beside = np.maximum(np.append(runs[1:], 0), np.append(0, runs[:-1]))
-        shares[j] = runs[runs >= np.maximum(max(5, 0.1 * len(ordered)), 3 * beside)].sum()
-    return shares / len(ordered)
+def first_elements(site: np.ndarray) -> np.ndarray:
+    """Return an element of each site."""
+    values, first = np.unique(site, return_index=True)
+    return first[values >= 0]
+
+
+def components(elements: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return which of a unit's few exposures each element is."""
+    width = math.prod(shape[1:])
+    return elements % (width if width <= _MOST_COMPONENTS else 1)
+
+
+def columns(draws: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Return some columns, with no copy if they are all, in order."""
+    everything = np.array_equal(chosen, np.arange(draws.shape[1]))
+    return draws if everything else draws.take(chosen, axis=1)
+
+
+def copied_rows(draws: np.ndarray, tied: np.ndarray) -> np.ndarray:
+    """Return :func:`first_copies`, unless rows of ``tied`` columns could be equal by chance."""
+    first, own = first_copies(draws), np.arange(len(draws))
+    if not tied.all() or np.array_equal(first, own):
+        return first
+    varied = len(np.unique(first)) >= 0.2 * len(draws) and _surprise(draws[:, :2000]).sum() > 50
+    # A few common rows, such as dry days everywhere, are no sign of a resampler.
+    return first if varied and (np.bincount(first) > 1).sum() > 0.1 * len(draws) else own
 
 
 def smooth_ties(
@@ -87,15 +90,15 @@ def smooth_ties(
         draws = draws.copy()
         draws[:, tied] += step[tied] * rng.uniform(-0.5, 0.5, (len(draws), tied.sum()))[first]
     for bound, side in ((lower, 1.0), (upper, -1.0)):
-        columns = np.flatnonzero(side * ((draws.min(0) if side > 0 else draws.max(0)) - bound) <= 0)
-        if not len(columns):
+        met = np.flatnonzero(side * ((draws.min(0) if side > 0 else draws.max(0)) - bound) <= 0)
+        if not len(met):
             continue
         draws = draws.copy() if draws is given else draws
-        clear = side * (draws[:, columns] - bound[columns])
+        clear = side * (draws[:, met] - bound[met])
         room = np.where(clear > 0, clear, np.inf).min(axis=0)
-        room = np.minimum(room, draws[:, columns].std(axis=0))
-        moved = bound[columns] + side * room * rng.uniform(0.1, 0.9, clear.shape)[first]
-        draws[:, columns] = np.where(clear > 0, draws[:, columns], moved)
+        room = np.minimum(room, draws[:, met].std(axis=0))
+        moved = bound[met] + side * room * rng.uniform(0.1, 0.9, clear.shape)[first]
+        draws[:, met] = np.where(clear > 0, draws[:, met], moved)
     return draws
 
 

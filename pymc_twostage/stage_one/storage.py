@@ -4,7 +4,7 @@ import json
 import os
 import uuid
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,18 +12,23 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from pymc_twostage.stage_one.constraints import CONSTRAINTS
 from pymc_twostage.stage_one.density import Density
 from pymc_twostage.stage_one.dependence import Dependence
 from pymc_twostage.stage_one.draws import Draws
 from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.kinds import Kind
 from pymc_twostage.stage_one.marginals import Bounds, Marginals
 from pymc_twostage.stage_one.options import Options
 from pymc_twostage.stage_one.shapes import Shape
+from pymc_twostage.stage_one.steps import StepMaps
 from pymc_twostage.stage_one.structures import Structure
 from pymc_twostage.stage_one.weights import WEIGHT
 
 FORMAT_VERSION = 2
 _VERSION_KEY = "pymc_twostage_format"
+_GROUPED = ("groups", "lower", "upper", "share")
+_PIECES = ("owner", "start", "base", "slope")
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -62,7 +67,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
             "Upgrade pymc-twostage."
         )
     try:
-        return _from_dataset(_from_format_1(data) if found == 1 else data)
+        return _from_format_1(data) if found == 1 else _from_dataset(data)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ValueError(
             f"{path} is damaged: part of the fitted stage one is missing or does not match the "
@@ -98,8 +103,13 @@ def _to_dataset(fit: Fit) -> xr.Dataset:
             "site": ("element", fit.site),
             "lower": ("element", options.lower),
             "upper": ("element", options.upper),
+            "declared_kinds": ("element", options.kind),
         },
-        attrs={_VERSION_KEY: FORMAT_VERSION, "marginals": options.marginals},
+        attrs={
+            _VERSION_KEY: FORMAT_VERSION,
+            "marginals": options.marginals,
+            "constraint": options.constraint,
+        },
     )
     for axis, name, labels in zip(axes, draws.dims, draws.labels, strict=True):
         if name is not None:
@@ -115,8 +125,19 @@ def _to_dataset(fit: Fit) -> xr.Dataset:
         data.attrs["dependence"] = options.dependence
     else:
         data["correlation"] = (("element", "other_element"), options.dependence)
+    if fit.kinds is not None:
+        data["kinds"] = ("element", fit.kinds)
+    if (constraint := fit.constraint) is not None:
+        data.attrs.update(constraint_form=constraint.name, whole=int(constraint.whole))
+        data["constraint_total"] = ("group", constraint.total)
+        for name in _GROUPED:
+            data[f"constraint_{name}"] = (("group", "member"), getattr(constraint, name))
     if fit.density is None:
-        return data.assign_attrs(discrete=fit.discrete)
+        return data
+    if (steps := fit.density.marginals.steps) is not None:
+        data["step_sites"] = ("stepped", steps.sites)
+        for name in _PIECES:
+            data[f"step_{name}"] = ("piece", getattr(steps, name))
     marginals, dependence = fit.density.marginals, fit.density.dependence
     data.attrs.update(description=fit.density.description, reach=marginals.reach, nu=dependence.nu)
     for name, recipe in (("shape", fit.density.shape), ("structure", fit.density.structure)):
@@ -158,13 +179,26 @@ def _read_draws(data: xr.Dataset) -> Draws:
     return Draws(arrays["draws"], names, tuple(labels), arrays.get(WEIGHT))
 
 
-def _from_format_1(data: xr.Dataset) -> xr.Dataset:
-    """Bring the contents of a file of format 1 to today's."""
+def _from_format_1(data: xr.Dataset) -> Fit:
+    """Read a file of format 1, which knew no constraints and kept no density for discrete draws."""
+    discrete = "discrete" in data.attrs
+    declared = np.full(data.sizes["element"], Kind.AUTO if discrete else Kind.CONTINUOUS, np.int8)
+    data = data.assign(declared_kinds=("element", declared)).assign_attrs(constraint="none")
     if "structure" in data.attrs:
         structure = json.loads(data.attrs["structure"])
         structure["rule"] = "location" if structure.pop("by_location") else "correlation"
         data = data.assign_attrs(structure=json.dumps(structure))
-    return data
+    if not discrete:
+        return _from_dataset(data)
+    bare = _from_dataset(data.assign(site=xr.full_like(data["site"], -1)))
+    draws, options = bare.draws, bare.options
+    # Draws that looked independent were sampled as such, from their own values, and still are.
+    if not replace(bare, site=data["site"].to_numpy()).looks_dependent:
+        options = replace(options, dependence="independent", marginals="auto")
+    fit = Fit.estimate(draws, options)
+    if fit.smooth:
+        fit = Fit.estimate(draws, replace(options, kind=np.full_like(declared, Kind.ORDINAL)))
+    return fit
 
 
 def _from_dataset(data: xr.Dataset) -> Fit:
@@ -176,12 +210,22 @@ def _from_dataset(data: xr.Dataset) -> Fit:
         arrays.get("locations"),
         arrays["lower"],
         arrays["upper"],
+        arrays["declared_kinds"],
+        data.attrs["constraint"],
     )
-    if "discrete" in data.attrs:
-        return Fit(draws, options, arrays["site"], None, data.attrs["discrete"])
+    if "description" not in data.attrs and not (arrays["site"] >= 0).any():
+        return Fit(draws, options, arrays["site"], None)
+    constraint = steps = None
+    if "constraint_form" in data.attrs:
+        constraint = CONSTRAINTS[data.attrs["constraint_form"]](
+            whole=bool(data.attrs["whole"]),
+            **{name: arrays[f"constraint_{name}"] for name in ("total", *_GROUPED)},
+        )
+    if "step_sites" in arrays:
+        steps = StepMaps(*(arrays[f"step_{name}"] for name in ("sites", *_PIECES)))
     bounds = Bounds(arrays["site_lower"], arrays["site_upper"], arrays["softness"])
     reach, nu = float(data.attrs["reach"]), float(data.attrs["nu"])
-    marginals = Marginals(arrays["loc"], arrays["scale"], arrays["controls"], reach, bounds)
+    marginals = Marginals(arrays["loc"], arrays["scale"], arrays["controls"], reach, bounds, steps)
     entries = (arrays["root_values"], arrays["root_columns"], arrays["root_starts"])
     root = sparse.csr_array(entries, shape=(len(arrays["order"]),) * 2)
     dependence = Dependence(root, arrays["loadings"], arrays["order"], nu)
@@ -189,4 +233,4 @@ def _from_dataset(data: xr.Dataset) -> Fit:
     shape = Shape(**json.loads(attrs["shape"])) if "shape" in attrs else None
     structure = Structure(**json.loads(attrs["structure"])) if "structure" in attrs else None
     density = Density(marginals, dependence, data.attrs["description"], shape, structure)
-    return Fit(draws, options, arrays["site"], density)
+    return Fit(draws, options, arrays["site"], density, constraint, arrays.get("kinds"))

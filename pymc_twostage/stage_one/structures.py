@@ -70,7 +70,7 @@ class Scores:
     """One set of training scores, with the work that different recipes can share.
 
     ``scale`` is the size of each site's unit of score. Folds pass the same ``priors``: a few
-    pooled numbers are not worth learning again.
+    pooled numbers are not worth learning again. A ``guide`` ranks neighbours in the scores' place.
     """
 
     def __init__(
@@ -80,6 +80,7 @@ class Scores:
         scale: np.ndarray,
         geography: Geography,
         priors: dict[Structure, vecchia.WeightPrior],
+        guide: np.ndarray | None = None,
     ) -> None:
         #: How many equally weighted rows these are worth.
         self.count = effective_count(weights, len(scores))
@@ -89,6 +90,7 @@ class Scores:
         if weights is not None:
             self.scores = scores * np.sqrt(self.count * weights / weights.sum())[:, None]
         self._scale, self._geography, self._priors = scale, geography, priors
+        self._guide = guide
         self._correlated: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     @cached_property
@@ -139,7 +141,8 @@ class Scores:
             (order, closest), hints = geography.by_location, geography.hints(count)
         else:
             if structure.factors not in self._correlated:
-                found = neighbours.by_correlation(remainder, MAX_NEIGHBOURS)
+                guide = remainder if self._guide is None else self._guide - self._guide.mean(axis=0)
+                found = neighbours.by_correlation(guide, MAX_NEIGHBOURS)
                 self._correlated[structure.factors] = found
             order, closest = self._correlated[structure.factors]
         return order, closest[:, :count].copy(), hints

@@ -16,11 +16,10 @@ from pymc_twostage.kernels.exact import ExactSampler
 from pymc_twostage.kernels.importance import ResampleSampler, collapsed
 from pymc_twostage.kernels.likelihood import Values
 from pymc_twostage.kernels.proposals import FIRST_WINDOW
-from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.steps.base import Point, StageOneStep, Variables, check_count
 from pymc_twostage.steps.bending import BendingWatch
 from pymc_twostage.variable import StageOneRV
-from pymc_twostage.variable.symbolic import no_density_message
+from pymc_twostage.variable.symbolic import no_gradient_message
 
 _WATCHED = 30
 
@@ -101,7 +100,7 @@ class AISStep(StageOneStep):
 
     def _check_draws(self) -> None:
         if self.fit.density is None:
-            raise ValueError(_refusal(self.fit, self.variable))
+            raise ValueError(f"Every unit of {self.variable!r} is constant. Use IISStep.")
 
     def _new_sampler(self, values: Values) -> ExactSampler | ResampleSampler:
         self._iteration, self._settling = 0, False
@@ -184,24 +183,13 @@ class AISStep(StageOneStep):
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
-        """Claim draws that have a density, and refuse discrete ones that IISStep will not claim."""
+        """Claim the stage-one variables that IISStep does not."""
         op = var.owner.op
         if not isinstance(op, StageOneRV):
             return Competence.INCOMPATIBLE
         fit = op.stage_one
-        if fit.density is not None:
-            return Competence.IDEAL if op.auto_step else Competence.INCOMPATIBLE
-        # No other step can take these draws rightly, and PyMC would pick one all the same.
-        if fit.looks_dependent or not op.auto_step:
-            raise ValueError(_refusal(fit, var.name))
+        if op.auto_step:
+            return Competence.INCOMPATIBLE if fit.suits_iis else Competence.IDEAL
+        if fit.stepped or fit.density is None:  # PyMC would pick a step that cannot mix.
+            raise ValueError(no_gradient_message(fit))
         return Competence.INCOMPATIBLE
-
-
-def _refusal(fit: Fit, name: str) -> str:
-    message = no_density_message(fit)
-    if fit.looks_dependent:
-        message += (
-            " These draws are dependent between units, which IISStep ignores, so choose it "
-            f"knowingly: pm.sample(step=[IISStep([{name}])])."
-        )
-    return message

@@ -13,6 +13,9 @@ from pymc_twostage.kernels.likelihood import Values
 from pymc_twostage.steps.base import Point, StageOneStep, Variables
 from pymc_twostage.variable import StageOneRV
 
+#: Units that a constraint ties take one row together, and with more the weights would collapse.
+_WIDEST_CONSTRAINT = 10
+
 
 class IISStep(StageOneStep):
     """Update stage-one variables by independent importance sampling.
@@ -66,11 +69,18 @@ class IISStep(StageOneStep):
         super().__init__(vars, joint_moves, joint_vars, model, rng, initial_point, compile_kwargs)
         self._declare_stats("iis", IndependentSampler.stats)
         if self.fit.looks_dependent:
-            remedy = "Use AISStep." if self.fit.density else "Treat the result as approximate."
+            remedy = "Treat the result as approximate." if self.fit.suits_iis else "Use AISStep."
             warnings.warn(
                 f"The draws of {self.variable!r} are clearly dependent between units. IISStep "
                 f"ignores that, which biases the effect and narrows its interval. {remedy}",
                 stacklevel=2,
+            )
+
+    def _check_draws(self) -> None:
+        if self.fit.widest_constraint > _WIDEST_CONSTRAINT:
+            raise ValueError(
+                f"IISStep picks each unit's value on its own, but {self.fit.why_not_smooth}. Use "
+                "AISStep, or give up the constraint with constraint='none'."
             )
 
     def _new_sampler(self, values: Values) -> IndependentSampler:
@@ -81,8 +91,8 @@ class IISStep(StageOneStep):
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
-        """Claim discrete draws that look independent."""
+        """Claim discrete and zero-inflated draws whose units look independent."""
         op = var.owner.op
-        if isinstance(op, StageOneRV) and op.auto_step and op.stage_one.density is None:
-            return Competence.INCOMPATIBLE if op.stage_one.looks_dependent else Competence.IDEAL
+        if isinstance(op, StageOneRV) and op.auto_step and op.stage_one.suits_iis:
+            return Competence.IDEAL
         return Competence.INCOMPATIBLE

@@ -32,6 +32,15 @@ class StageOneDraws:
     weights : array, optional
         One non-negative weight for each draw, on any scale. A ``.log_weight`` column, or weights
         that :func:`read_draws` found, are used without being asked for.
+    kind : {"auto", "continuous", "zero_inflated", "count", "ordinal", "categorical"} or list
+        What values the units take; a list has one entry for each unit, or for each column of the
+        last axis. By default whole numbers are ``"ordinal"``: each unit keeps to the values in
+        its own draws, and the variable holds integers. A ``"count"`` is the same, except that a
+        plug-in fit may average it. ``"categorical"`` classes have no order, and are taken as
+        independent. ``"zero_inflated"`` is continuous but for a mass on one value or a few.
+    constraint : {"auto", "sum", "ordered", "none"}
+        Whether every draw sums to a constant, or keeps its values in one order, along an axis.
+        Every posterior draw then does so too. By default this is detected and logged.
     marginals : {"auto", "normal", "flexible", "kde"}
         How each unit's own distribution is estimated. ``"flexible"`` is a smooth shape, for
         skewed, heavy-tailed or two-humped draws.
@@ -78,6 +87,8 @@ class StageOneDraws:
         *,
         dims: Dims = None,
         weights: Any = None,
+        kind: Any = "auto",
+        constraint: str = "auto",
         marginals: str = "auto",
         dependence: Any = "auto",
         locations: Any = None,
@@ -88,7 +99,7 @@ class StageOneDraws:
         """Fit the density and add the variable to the model in context."""
         model, dims = model_and_dims(name, dims)
         if isinstance(draws, StageOne):
-            named = [marginals, dependence]
+            named = [kind, constraint, marginals, dependence]
             if any(not isinstance(x, str) or x != "auto" for x in named) or any(
                 x is not None for x in (weights, locations, lower, upper)
             ):
@@ -100,7 +111,9 @@ class StageOneDraws:
         else:
             parsed = Draws.parse(draws, weights=weights)
             placed = place(parsed, dims, model)
-            options = Options.parse(parsed, marginals, dependence, locations, lower, upper)
+            options = Options.parse(
+                parsed, marginals, dependence, locations, lower, upper, kind, constraint
+            )
             parsed, options, _ = select_units(parsed, options, *placed)
             fit = Fit.estimate(parsed, options)
         return register(model, name, fit, dims, auto_step)

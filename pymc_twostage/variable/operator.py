@@ -17,10 +17,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_twostage import _compat
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.variable.forward import warn_if_redrawn
+from pymc_twostage.variable.forward import refuse_smc, warn_if_redrawn
 from pymc_twostage.variable.observed import refuse_as_data
-from pymc_twostage.variable.symbolic import empirical_log_mass
-from pymc_twostage.variable.value import ScoreTransform
+from pymc_twostage.variable.symbolic import no_gradient_message, without_gradient
+from pymc_twostage.variable.value import ScoreTransform, exposure_dtype
 
 _log = logging.getLogger("pymc.twostage")
 
@@ -35,7 +35,7 @@ class StageOneRV(SymbolicRandomVariable):
 
     stage_one: Fit
     auto_step: bool
-    #: None for discrete draws.
+    #: None when nothing varies.
     scores: ScoreTransform | None
 
     @property
@@ -53,12 +53,13 @@ class StageOneRV(SymbolicRandomVariable):
     def update(self, node: Apply) -> dict[Variable, Variable]:
         """Return the generator's update, which PyMC asks for only when it is going to draw."""
         warn_if_redrawn(node.default_output().name)
+        refuse_smc(self.stage_one)
         return super().update(node)
 
     @classmethod
     def build(cls, fit: Fit, auto_step: bool, size: Any = None) -> TensorVariable:
         """Return a new random variable."""
-        draws = pt.constant(fit.draws.values)
+        draws = pt.constant(fit.draws.values.astype(exposure_dtype(fit), copy=False))
         rng = pytensor.shared(np.random.default_rng())
         size = pt.random.utils.normalize_size_param(size)
         inner_rng, inner_draws = rng.type(), draws.type()
@@ -84,21 +85,15 @@ def _stage_one_logp(
 ) -> TensorVariable:
     (value,), fit, transform = values, op.stage_one, op.scores
     if transform is None:
-        batch = tuple(value.shape)[: value.ndim - len(fit.draws.shape)]
-        return empirical_log_mass(fit, value.reshape((*batch, len(fit.site))))
-    if value.owner and isinstance(value.owner.op, TransformedValue) and not transform.needless:
-        # The scores are at hand, so skip the round trip through the exposures.
-        scores = value.owner.inputs[1]
-        return transform.dependence.log_density(scores) - transform.log_jac_det(scores)
-    scores = transform.forward(value)
-    logp = transform.dependence.log_density(scores) - transform.log_jac_det(scores)
-    if transform.needless:
-        return logp
-    elements = transform.flatten(value)
-    own = elements[..., fit.first_element[np.maximum(fit.site, 0)]]
-    possible = pt.eq(elements, pt.switch(fit.site < 0, fit.draws.flat[0], own))
-    possible &= (elements >= fit.options.lower) & (elements <= fit.options.upper)
-    return pt.switch(possible.all(axis=-1), logp, -np.inf)
+        axes = tuple(range(-len(fit.draws.shape), 0))
+        same = pt.eq(value, fit.draws.values[0].astype(value.dtype)).all(axis=axes)
+        return without_gradient(pt.switch(same, 0.0, -np.inf), no_gradient_message(fit))
+    if value.owner and isinstance(value.owner.op, TransformedValue):
+        # PyMC names a value variable after its transform, which the user may have changed.
+        held = value.owner.inputs[1]
+        if (held.name or "").endswith(f"_{transform.name}__"):
+            return transform.log_density(held)
+    return transform.log_density_of_exposures(value)
 
 
 @_support_point.register(StageOneRV)
@@ -110,7 +105,7 @@ def _stage_one_support_point(
     if fit.density:
         centre = fit.density.marginals.forward(np.zeros(len(fit.first_element)))[0]
         point = fit.expand(centre).reshape(fit.draws.shape)
-    held = pytensor.shared(np.array(point), shape=fit.draws.shape)
+    held = pytensor.shared(np.array(point, rv.dtype), shape=fit.draws.shape)
     return held if rv.ndim == held.ndim else pt.broadcast_to(held, (*size, *fit.draws.shape))
 
 

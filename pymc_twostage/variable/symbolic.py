@@ -33,7 +33,7 @@ class SymbolicMarginals:
         rows, self.knots = marginals.controls.shape
         self.controls = pt.constant(marginals.controls.ravel()) if rows else None
         self.starts = np.arange(rows) * self.knots if rows > 1 else 0
-        self.reach = marginals.reach
+        self.reach, self.steps = marginals.reach, marginals.steps
         self.per_unit = (self.knots - 1) / (2 * marginals.reach)
 
     def _around(self, knot: TensorVariable) -> list[TensorVariable]:
@@ -62,10 +62,21 @@ class SymbolicMarginals:
             squeeze = squeeze - pt.softplus(-near) - pt.softplus(near - width)
             value = pt.switch(pt.eq(side, 0), value, anchor + side * softness * gap)
             log_slope = log_slope + pt.switch(pt.eq(side, 0), 0.0, squeeze)
+        if steps := self.steps:
+            own = scores[..., steps.sites]
+            value = value[..., steps.sites].set(steps.forward(own, pt))
+            log_slope = (log_slope + pt.zeros_like(scores))[..., steps.sites]
+            log_slope = log_slope.set(steps.log_slopes(own, pt))
         return value, log_slope
 
     def inverse(self, values: TensorVariable) -> TensorVariable:
         """Return the scores of values that lie within their bounds."""
+        scores = self._smooth_inverse(values)
+        if steps := self.steps:
+            return scores[..., steps.sites].set(steps.inverse(values[..., steps.sites], pt))
+        return scores
+
+    def _smooth_inverse(self, values: TensorVariable) -> TensorVariable:
         if self.bounds is not None:
             anchor, side, softness, width = self.bounds
             near = pt.maximum(side * (values - anchor) / softness, ON_BOUND)
@@ -139,33 +150,18 @@ class WithoutGradient(OpFromGraph):
     L_op = pullback = _refuse
 
 
-def no_density_message(fit: Fit) -> str:
-    """Say why a sampler that needs a density cannot take these draws."""
+def no_gradient_message(fit: Fit) -> str:
+    """Say why a gradient sampler cannot take these draws."""
     return (
-        f"The stage-one draws are discrete ({fit.discrete}), so they have no density for exact "
-        "AIS or a gradient sampler to use. Sample them with IISStep."
+        f"These stage-one draws have no gradient for NUTS, nutpie or ADVI to follow, as "
+        f"{fit.why_not_smooth}. Leave auto_step=True and call plain pm.sample(), which assigns "
+        "AISStep or IISStep. If the draws are only rounded, pass kind='continuous'."
     )
 
 
-def empirical_log_mass(fit: Fit, elements: TensorVariable) -> TensorVariable:
-    """Return the summed log frequency of each element's value among its own draws."""
-    draws = fit.draws.flat
-    size = draws.shape[1]
-    levels, codes = np.unique(draws, return_inverse=True)
-    keys, which = np.unique(
-        codes.reshape(draws.shape) * size + np.arange(size), return_inverse=True
-    )
-    mass = np.bincount(which.ravel(), np.repeat(fit.draws.probabilities, size))
-    inner = elements.type()
-
-    def look_up(known: np.ndarray, wanted: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-        held = pt.constant(known)
-        place = pt.minimum(pt.searchsorted(held, wanted), len(known) - 1)
-        return place, pt.eq(held[place], wanted)
-
-    code, is_level = look_up(levels, inner)
-    entry, is_own = look_up(keys, code * size + np.arange(size))
-    log_mass = pt.constant(np.log(mass))[entry]
-    op = WithoutGradient([inner], [pt.switch(is_level & is_own, log_mass, -np.inf).sum(axis=-1)])
-    op.reason = no_density_message(fit)
-    return op(elements)
+def without_gradient(value: TensorVariable, reason: str) -> TensorVariable:
+    """Return a value as it is, but refuse to be differentiated through."""
+    inner = value.type()
+    op = WithoutGradient([inner], [inner.copy()])
+    op.reason = reason
+    return op(value)

@@ -1,36 +1,50 @@
 """The value variable: what a sampler holds in place of the exposures.
 
-Where the exposures are a straight-line image of the scores, or discrete, it is the exposures
-themselves. Otherwise it is the scores, one for each site: unbounded, free of constant and doubled
-columns, and close to Gaussian, which suits gradient samplers.
+Where the exposures are a straight-line image of the scores, it is the exposures themselves.
+Otherwise it is the scores, one for each site: continuous, unbounded, free of constant and doubled
+columns, and close to Gaussian.
+
+The steps that pick stored draws must give them back exactly, or a threshold in the model could
+fall on the wrong side of one. A round trip through a score would add rounding error. So these
+steps hold ``FIRST_ROW + row``, far beyond any real score, and the transform looks the draw up.
 """
 
-from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.variable.symbolic import SymbolicDependence, SymbolicMarginals
+from pymc_twostage.variable.symbolic import (
+    SymbolicDependence,
+    SymbolicMarginals,
+    no_gradient_message,
+    without_gradient,
+)
 
-_DIGITS = 2.0**44
-_LARGEST_TAGGED = 250.0
+FIRST_ROW = 100_000
+#: PyMC gives a value variable its variable's dtype. Integers hold scores in steps of this size.
+SCORE_STEP = 2.0**-32
 
 
-def tagged_scores(fit: Fit) -> np.ndarray:
-    """Return the scores of the stored draws, each with its row number in its last binary digits.
+def exposure_dtype(fit: Fit) -> str:
+    """Return the variable's dtype: integers for whole numbers, so that they can index."""
+    return "int64" if fit.whole else pytensor.config.floatX
 
-    A draw would come back from its score with rounding error, and a threshold in the model could
-    then fall on its other side. The row number lets the transform look the draw itself up.
-    """
-    assert fit.density is not None
-    scores = np.clip(
-        fit.density.marginals.inverse(fit.site_draws), -_LARGEST_TAGGED, _LARGEST_TAGGED
-    )
-    count = len(scores)
-    return (np.round(scores * _DIGITS / count) * count + np.arange(count)[:, None]) / _DIGITS
+
+def _held(scores: Any, dtype: str) -> Any:
+    """Return an array or a graph of scores as the value variable holds them."""
+    return ((scores / SCORE_STEP).round() if dtype == "int64" else scores).astype(dtype)
+
+
+def _scores(held: Any) -> Any:
+    """Undo :func:`_held`."""
+    scores = held.astype("float64")
+    return scores * SCORE_STEP if held.dtype == "int64" else scores
 
 
 class ScoreTransform(Transform):
@@ -40,80 +54,145 @@ class ScoreTransform(Transform):
 
     def __init__(self, fit: Fit) -> None:
         assert fit.density is not None
-        self.fit = fit
+        self.fit, self.dtype, self.float_dtype = fit, exposure_dtype(fit), pytensor.config.floatX
         self.ndim_supp = len(fit.draws.shape)
         self.marginals = SymbolicMarginals(fit.density.marginals)
         self.dependence = SymbolicDependence(fit.density.dependence)
         self.in_order = np.array_equal(fit.site, np.arange(len(fit.site)))
-        #: Whether the exposures can be their own value variable.
-        self.needless = self.in_order and fit.density.marginals.linear
+        linear = self.in_order and fit.smooth and fit.density.marginals.linear
+        #: Whether the exposures can be their own value variable. In single precision they cannot,
+        #: as they would lose the fine detail of a strong dependence.
+        self.needless = linear and self.dtype == "float64"
         if not self.needless:
-            self.stored = pt.constant(fit.site_draws.ravel())
-            self.tagged = pt.constant(tagged_scores(fit).ravel())
+            self.stored = pt.constant(fit.draws.flat.ravel())
 
-    def flatten(self, exposures: TensorVariable) -> TensorVariable:
-        """Give exposures one last axis of elements."""
-        exposures = pt.as_tensor_variable(exposures)
+    def _flatten(self, exposures: TensorVariable) -> TensorVariable:
+        """Give exposures one last axis of elements, in double precision."""
+        exposures = pt.as_tensor_variable(exposures).astype("float64")
         if self.ndim_supp == 1:
             return exposures
         batch = tuple(exposures.shape)[: exposures.ndim - self.ndim_supp]
         return exposures.reshape((*batch, len(self.fit.site)))
 
+    def _free_values(self, sites: TensorVariable) -> TensorVariable:
+        site = self.fit.site
+        if self.in_order:
+            return sites
+        return pt.switch(site < 0, self.fit.free_draws[0], sites[..., np.maximum(site, 0)])
+
+    def _sites(self, elements: TensorVariable) -> TensorVariable:
+        fit = self.fit
+        free = elements if fit.constraint is None else fit.constraint.release(elements, pt)
+        return free if self.in_order else free[..., fit.first_element]
+
+    def _read(self, value: TensorVariable) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+        """Return the scores, with zero for a stored draw, where those are, and their rows."""
+        value = _scores(pt.as_tensor_variable(value))
+        row = pt.clip(value.astype("int64") - FIRST_ROW, 0, len(self.fit.draws.values) - 1)
+        is_stored = pt.eq(value, row + FIRST_ROW)
+        return pt.switch(is_stored, 0.0, value), is_stored, row
+
     def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         """Return the scores of exposures."""
-        elements = self.flatten(value)
-        sites = elements if self.in_order else elements[..., self.fit.first_element]
-        return pt.specify_shape(
-            self.marginals.inverse(sites), (*[None] * (sites.ndim - 1), len(self.fit.first_element))
-        )
+        scores = _held(self.marginals.inverse(self._sites(self._flatten(value))), self.dtype)
+        return pt.specify_shape(scores, (*[None] * (scores.ndim - 1), len(self.fit.first_element)))
 
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         """Return the exposures of scores."""
-        fit, size = self.fit, len(self.fit.first_element)
-        scores = pt.as_tensor_variable(value)
-        sites = self.marginals.forward(scores)[0]
-        row = (scores * _DIGITS).astype("int64") % len(fit.draws.values)
-        entry = row * size + np.arange(size)
-        sites = pt.switch(pt.eq(scores, self.tagged[entry]), self.stored[entry], sites)
+        fit, size = self.fit, len(self.fit.site)
+        scores, is_stored, row = self._read(value)
+        elements = self._free_values(self.marginals.forward(scores)[0])
+        if fit.constraint is not None:
+            elements = fit.constraint.apply(elements, pt)
         if not self.in_order:
-            sites = pt.switch(fit.site < 0, fit.draws.flat[0], sites[..., np.maximum(fit.site, 0)])
-        if self.ndim_supp == 1:
-            return sites
-        return sites.reshape((*tuple(scores.shape)[:-1], *fit.draws.shape))
+            is_stored, row = (x[..., np.maximum(fit.moved_by, 0)] for x in (is_stored, row))
+        elements = pt.switch(is_stored, self.stored[row * size + np.arange(size)], elements)
+        if self.ndim_supp != 1:
+            elements = elements.reshape((*tuple(scores.shape)[:-1], *fit.draws.shape))
+        shape = (*[None] * (scores.ndim - 1), *fit.draws.shape)
+        return pt.specify_shape(elements.astype(self.dtype), shape)
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        """Return the log Jacobian of the sites' values with respect to their scores."""
-        return self.marginals.forward(pt.as_tensor_variable(value))[1].sum(axis=-1)
+        """Return the log Jacobian of the exposures with respect to their scores."""
+        return self._log_jacobian(self._read(value)[0]).astype(self.float_dtype)
+
+    def _log_jacobian(self, scores: TensorVariable) -> TensorVariable:
+        sites, log_slopes = self.marginals.forward(scores)
+        total = (log_slopes + pt.zeros_like(scores)).sum(axis=-1)
+        if self.fit.constraint is None or self.fit.stepped:
+            return total
+        return total + self.fit.constraint.log_jacobian(self._free_values(sites), pt)
+
+    def _log_density(self, scores: TensorVariable) -> TensorVariable:
+        logp = self.dependence.log_density(scores) - self._log_jacobian(scores)
+        logp = logp.astype(self.float_dtype)
+        return without_gradient(logp, no_gradient_message(self.fit)) if self.fit.stepped else logp
+
+    def log_density(self, value: TensorVariable) -> TensorVariable:
+        """Return the log density of the value variable's exposures, with no round trip."""
+        return self._log_density(self._read(value)[0])
+
+    def log_density_of_exposures(self, exposures: TensorVariable) -> TensorVariable:
+        """Return the log density, or the log mass, of exposures on their own scale."""
+        fit, elements = self.fit, self._flatten(exposures)
+        assert fit.density is not None
+        if fit.stepped and (fit.constraint or not fit.density.dependence.independent):
+            # PyMC builds this graph even where it has no use for it, so only evaluating it fails.
+            refusal = CheckAndRaise(
+                NotImplementedError,
+                f"The probability of a value of these dependent draws has no closed form, as "
+                f"{fit.why_not_smooth}. They can be sampled only through their scores, so keep "
+                "the transform that StageOneDraws gave the variable.",
+            )
+            return refusal(elements.sum(axis=-1), False)
+        sites = self._sites(elements)
+        logp = self._log_density(self.marginals.inverse(sites))
+        if self.needless:
+            return logp
+
+        def rounded(array: np.ndarray) -> np.ndarray:
+            return array.astype(self.float_dtype)
+
+        possible = (elements >= rounded(fit.options.lower)) & (
+            elements <= rounded(fit.options.upper)
+        )
+        if fit.constraint is None:
+            possible &= pt.eq(*(x.astype(self.dtype) for x in (elements, self._free_values(sites))))
+        possible = possible.all(axis=-1)
+        if fit.constraint is not None:
+            possible &= fit.constraint.holds(elements, pt)
+        if steps := fit.density.marginals.steps:
+            possible &= steps.possible(sites[..., steps.sites], pt).all(axis=-1)
+        return pt.switch(possible, logp, -np.inf)
 
 
 class ValueCodec:
     """Translate between a point's array and what the kernels use, in NumPy."""
 
     def __init__(self, fit: Fit, transformed: bool) -> None:
-        self.fit, self.transformed = fit, transformed
+        self.fit, self.transformed, self.dtype = fit, transformed, exposure_dtype(fit)
         self.marginals = fit.density.marginals if fit.density else None
 
     def to_scores(self, value: np.ndarray) -> np.ndarray:
         """Return the sites' scores."""
         assert self.marginals is not None
-        if self.transformed:
-            return np.array(value, dtype=np.float64)
-        return (value.ravel() - self.marginals.loc) / self.marginals.scale
+        if not self.transformed:
+            return (value.ravel() - self.marginals.loc) / self.marginals.scale
+        scores = _scores(np.asarray(value))
+        if scores[0] >= FIRST_ROW and not (scores % 1).any():
+            rows = scores.astype(np.int64) - FIRST_ROW
+            return self.marginals.inverse(self.fit.contract(self.fit.from_rows(rows)))
+        return scores
 
     def from_scores(self, scores: np.ndarray) -> np.ndarray:
         """Return the value variable's array."""
         assert self.marginals is not None
         if self.transformed:
-            return scores
+            return _held(scores, self.dtype)
         return (self.marginals.loc + self.marginals.scale * scores).reshape(self.fit.draws.shape)
 
     def from_rows(self, rows: np.ndarray) -> np.ndarray:
         """Return the value variable's array when each site takes its draw from the row given."""
-        fit = self.fit
         if self.transformed:
-            return self._tagged[rows, np.arange(len(rows))]
-        return fit.expand(fit.draws.flat[rows, fit.first_element]).reshape(fit.draws.shape)
-
-    @cached_property
-    def _tagged(self) -> np.ndarray:
-        return tagged_scores(self.fit)
+            return _held(FIRST_ROW + rows, self.dtype)
+        return self.fit.from_rows(rows).reshape(self.fit.draws.shape).astype(self.dtype)

@@ -31,7 +31,7 @@ AWKWARD = {
     "sums to zero": (BASE - BASE.mean(axis=1, keepdims=True), {}),
     "repeated rows": (np.repeat(BASE[:40], 3, axis=0), {}),
     "rounded": ((BASE / 3).round(1), {}),
-    "rounded to integers": ((50 + 4 * BASE).round(), {}),
+    "rounded to integers": ((50 + 4 * BASE).round(), {"kind": "continuous"}),
     "on the bound": (np.maximum(BASE + 2.5, 0), {"lower": 0}),
     "on both bounds": (np.clip(0.5 + BASE / 6, 0, 1), {"lower": 0, "upper": 1}),
     "float32 on the bound": (np.maximum(BASE + 3, 0.7).astype("float32"), {"lower": 0.7}),
@@ -54,7 +54,7 @@ def test_awkward_draws_get_a_faithful_density(name, marginals, dependence):
     )[0]
     assert (fit.expand(simulated) >= fit.options.lower).all()
     assert (fit.expand(simulated) <= fit.options.upper).all()
-    np.testing.assert_array_equal(fit.expand(own), draws)
+    np.testing.assert_allclose(fit.expand(own), draws, rtol=0, atol=1e-14 * bool(fit.constraint))
     levels = [16, 50, 84]
     errors = np.percentile(simulated, levels, axis=0) - np.percentile(own, levels, axis=0)
     assert np.median(np.abs(errors) / own.std(axis=0), axis=1).max() < 0.3
@@ -83,8 +83,8 @@ def test_a_unit_unlike_the_rest_keeps_its_mean_and_spread():
         np.clip(0.5 + BASE, 0, 1),
     ],
 )
-def test_discrete_draws_get_no_density(draws):
-    assert "no density" in repr(StageOne(draws))
+def test_ties_are_noticed(draws):
+    assert not StageOne(draws, dependence="independent")._fit.smooth
 
 
 def test_rounding_error_does_not_make_a_constant_vary():
@@ -109,7 +109,7 @@ def test_dependence_is_noticed():
     assert StageOne(
         independent[:, 1:] + independent[:, :-1], dependence="independent"
     )._fit.looks_dependent
-    assert StageOne(BASE > 0)._fit.looks_dependent
+    assert StageOne(BASE > 0, dependence="independent")._fit.looks_dependent
     within_units = np.stack([independent, independent + RNG.normal(size=(100, 200))], axis=-1)
     assert not StageOne(within_units, dependence="independent")._fit.looks_dependent
 
@@ -131,6 +131,13 @@ LETTERS = list("abcdefghijkl")
         (pd.DataFrame(BASE).assign(id="x"), {}, "Column 'id'"),
         (xr.DataArray(BASE, dims=("s", "county")), {}, "none is called 'draw'"),
         (BASE, {"marginals": "gaussian"}, "marginals must be one of"),
+        (BASE, {"kind": "integer"}, "kind must be one of"),
+        (BASE, {"kind": ["count", "ordinal"]}, r"kind has shape \(2,\)"),
+        (BASE, {"kind": "count"}, "needs whole numbers, but unit 0"),
+        (BASE, {"constraint": "simplex"}, "constraint must be one of"),
+        (BASE, {"constraint": "sum"}, "do not all sum to a constant"),
+        (BASE, {"constraint": "ordered"}, "do not all keep their values in one order"),
+        (RNG.dirichlet([50] * 3, 50), {"upper": 0.9}, "cannot be kept together with the bounds"),
         (BASE, {"dependence": "sparse"}, "dependence must be"),
         (BASE, {"dependence": np.eye(3)}, r"must be \(12, 12\)"),
         (BASE, {"dependence": np.tri(12)}, "not symmetric"),

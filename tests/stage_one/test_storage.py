@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 from pymc_twostage import StageOne
+from tests.stage_one.random_draws import simulate
 
 RNG = np.random.default_rng(0)
 DRAWS = np.exp(RNG.normal(size=(80, 12)).cumsum(axis=1) / 3)
@@ -27,6 +28,10 @@ CASES = {
         {"dependence": np.eye(12) + 0.5},
     ),
     "discrete": (DRAWS > 1, {}),
+    "constant": (np.ones((20, 3)), {}),
+    "mixed": (np.stack([DRAWS[:, :3], DRAWS[:, :3] > 1], -1), {"kind": ["auto", "count"]}),
+    "shares": (DRAWS[:, :4] / DRAWS[:, :4].sum(axis=1, keepdims=True), {"weights": DRAWS[:, 0]}),
+    "ordered": (np.sort(DRAWS).round(1), {}),
 }
 
 
@@ -48,7 +53,8 @@ def test_a_saved_fit_comes_back_whole(name, tmp_path):
             old.density.shape,
             old.density.structure,
         )
-        np.testing.assert_allclose(*(fit.density.log_density(old.site_draws) for fit in (old, new)))
+        np.testing.assert_array_equal(*(simulate(fit, 50) for fit in (old, new)))
+    np.testing.assert_array_equal(new.plug_in(), old.plug_in())
 
 
 def test_format_one_still_opens():
@@ -56,6 +62,15 @@ def test_format_one_still_opens():
     fit = StageOne.load(Path(__file__).with_name("format_1.nc"))._fit
     assert list(fit.draws.labels[0]) == ["05001", "05003", "05005", "05007", "05009"]
     assert fit.density.log_density(fit.site_draws[0]) == pytest.approx(-2.84219967)
+
+
+def test_discrete_draws_of_format_one_keep_their_frequencies_and_their_step():
+    """The file holds 40 simulated draws of 6 units, each 0 or 1 independently."""
+    fit = StageOne.load(Path(__file__).with_name("format_1_discrete.nc"))._fit
+    assert fit.suits_iis
+    np.testing.assert_allclose(
+        simulate(fit, 40_000).mean(axis=0), fit.draws.flat.mean(0), atol=0.012
+    )
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

@@ -43,19 +43,13 @@ def test_independent_discrete_draws_go_to_iis_and_match_enumeration():
 
 @pytest.mark.both
 def test_discrete_draws_turn_other_samplers_away():
-    with regression(DRAWS.mean(axis=0) < DRAWS) as model:
-        with pytest.raises(ValueError, match=r"only the values 0 and 1.*IISStep"):
-            ts.AISStep(model["zeta"])
+    with regression(np.maximum(DRAWS - DRAWS.mean(axis=0), 0)) as model:
+        with pytest.raises(ValueError, match=r"unit 0 has a point mass.*method='exact'"):
+            ts.AISStep(model["zeta"], method="resample", **PYTHON)
         with pytest.raises(NotImplementedError, match="IISStep"):
             pm.NUTS()
     with pytest.raises(ValueError, match="IISStep"):
         sample(model=regression(DRAWS > 0, auto_step=False), nuts_sampler="nutpie")
-
-
-@pytest.mark.both
-def test_dependent_discrete_draws_must_be_chosen_knowingly():
-    with pytest.raises(ValueError, match=r"knowingly.*IISStep"):
-        sample(model=regression(DRAWS + 3 * RNG.normal(size=(200, 1)) > 0))
 
 
 def test_iis_warns_of_dependence():

@@ -49,9 +49,13 @@ def test_logp_is_the_fitted_density_and_every_stored_draw_is_reachable(name):
     outputs = [*model.replace_rvs_by_values([zeta]), model.logp(jacobian=False), model.logp()]
     evaluate = model.compile_fn(outputs, inputs=[value], **PYTHON)
     for row in range(0, 200, 3):
-        point = codec.from_rows(np.full(len(fit.first_element), row))
-        exposures, plain, with_jacobian = evaluate({value.name: point})
+        stored = codec.from_rows(np.full(len(fit.first_element), row))
+        exposures, _, with_jacobian = evaluate({value.name: stored})
         np.testing.assert_array_equal(exposures, draws[row])
+        assert np.isfinite(with_jacobian)
+        point = codec.from_scores(codec.to_scores(stored))
+        exposures, plain, with_jacobian = evaluate({value.name: point})
+        np.testing.assert_allclose(exposures, draws[row], atol=1e-9)
         assert plain == pytest.approx(expected[row], rel=1e-3)
         if codec.transformed:
             assert with_jacobian == pytest.approx(fit.density.dependence.log_density(point))
