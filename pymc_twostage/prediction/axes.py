@@ -70,8 +70,10 @@ class Axes:
         self._sets = DisjointSet()
         #: If the first runs over other things than in the fit, so does the second.
         self._follows: list[tuple[Axis, Axis]] = []
-        #: Each input of a reshape, with its result.
+        #: Each input of a reshape or a slice, with its result.
         self._reshapes: list[tuple[Variable, Variable]] = []
+        #: The axes of each index that has several.
+        self._tables: list[list[Axis]] = []
         for node in toposort(outputs, blockers=leaves):
             if node.outputs[0] not in leaves:
                 self._visit(node)
@@ -97,8 +99,15 @@ class Axes:
             found |= more
         return found
 
+    def keep_windows(self, rows: set[Extent]) -> None:
+        """Let the lags of ``zeta[lags] @ beta`` stay as they are while its ``rows`` change."""
+        for table in self._tables:
+            windows = [axis for axis in table if self.extent(axis) not in rows]
+            if len(windows) < len(table):
+                self._follows = [pair for pair in self._follows if pair[1] not in windows]
+
     def behind_reshapes(self, extents: set[Extent]) -> set[Extent]:
-        """Return some extents with those that a reshape turns into them, as in ``u.ravel()``."""
+        """Return some extents with those that a reshape or a slice turns into them."""
         found = set(extents)
         for source, result in reversed(self._reshapes):
             if found.isdisjoint(self.of(source)) and not found.isdisjoint(self.of(result)):
@@ -147,6 +156,7 @@ class Axes:
         elif name in _SAME_SHAPE and first.ndim == result.ndim:
             self._broadcast(_axes(first), _axes(result))
         elif name in TAKE:
+            self._reshapes.extend([(first, result)] * (name == "Subtensor"))
             self._broadcast(_axes(result), self._indexed(node))
         elif name in PUT:
             self._broadcast(_axes(first), _axes(result))
@@ -212,6 +222,7 @@ class Axes:
         if not rank(index):
             return
         self._follows.extend((source, axis) for axis in picked)
+        self._tables.extend([picked] * (len(picked) > 1))
         if index.dtype == "bool":
             for offset, axis in enumerate(_axes(index)):
                 self.tie((source[0], source[1] + offset), axis)

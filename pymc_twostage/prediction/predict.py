@@ -16,7 +16,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_twostage import _compat
 from pymc_twostage.discrepancy import DiscrepancyParts
 from pymc_twostage.graph.walk import rebuild
-from pymc_twostage.posterior import Posterior
+from pymc_twostage.posterior import Posterior, find_model
 from pymc_twostage.prediction.discrepancy import new_discrepancy
 from pymc_twostage.prediction.generative import Generative
 from pymc_twostage.prediction.replay import check_by_replay
@@ -49,7 +49,8 @@ def predict(
         The fit. It need not hold the fitted exposures.
     stage_one : dict
         For each variable's name, ``S' x m`` draws of the new units, in any form that
-        :class:`StageOneDraws` takes. Any ``m`` will do.
+        :class:`StageOneDraws` takes. Any ``m`` will do. If the model has a :func:`Discrepancy`
+        that is smooth in space, give a :class:`StageOne` that has the new units' ``locations``.
     data : dict, optional
         New values for ``pm.Data``. Every covariate, offset and index that has a value for each
         unit or row must be here. The observed outcomes need not.
@@ -71,7 +72,9 @@ def predict(
     ------
     ValueError
         If something of the fitted units would have to be reused: a constant array, ``pm.Data``
-        that is not in ``data``, or a random effect that cannot be redrawn, such as an ICAR.
+        that is not in ``data``, or a random effect that cannot be redrawn, such as an ICAR. Also
+        if an operation across the units cannot be shown to be right for new ones, or if
+        :func:`replace_prior` has changed the exposures' prior.
 
     Notes
     -----
@@ -95,7 +98,7 @@ def predict(
     >>> new.predictions["y"].shape
     (1, 200, 10)
     """
-    model = pm.modelcontext(model)
+    model = find_model(model)
     if not isinstance(stage_one, Mapping) or not stage_one:
         raise TypeError(
             "stage_one must map the name of a StageOneDraws variable to its new draws, as in "

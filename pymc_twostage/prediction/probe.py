@@ -1,13 +1,12 @@
 """One draw of a fit, at which the prediction's graph is tried out."""
 
-from copy import copy
-
 import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_twostage.graph.fixed import Fixed
 from pymc_twostage.graph.terms import is_stage_one
 from pymc_twostage.posterior import Posterior
+from pymc_twostage.prediction.request import Request
 
 
 class OneDraw(Posterior):
@@ -16,9 +15,9 @@ class OneDraw(Posterior):
     The exposures are a row of stage one, so that no two units are alike.
     """
 
-    def __init__(self, posterior: Posterior) -> None:
-        vars(self).update(vars(copy(posterior)), size=1)
-        self._whole = posterior
+    def __init__(self, posterior: Posterior, request: Request) -> None:
+        vars(self).update(vars(posterior), size=1)
+        self._whole, self._request = posterior, request
 
     def values(self, variable: Variable) -> np.ndarray:
         """Return a variable's value, as the only row of an array."""
@@ -27,4 +26,5 @@ class OneDraw(Posterior):
         if variable.name in self:
             return np.array(self._whole.view(variable)[-1, -1:], variable.dtype)
         rng = np.random.default_rng(list(variable.name.encode()))
-        return rng.uniform(0.2, 0.8, (1, *Fixed({}).shape(variable))).astype(variable.dtype)
+        shape = Fixed({}).shape(self._request.generative.graph[variable])
+        return rng.uniform(0.2, 0.8, (1, *shape)).astype(variable.dtype)

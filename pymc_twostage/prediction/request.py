@@ -73,6 +73,7 @@ class Request:
             observed = generative.observed(generative.random[outcome])
             for axis in range(rank(outcome) if isinstance(observed, SharedVariable) else 0):
                 axes.tie((outcome, axis), (observed, axis))
+        axes.keep_windows({e for outcome in generative.outcomes for e in axes.of(outcome)})
         self.lengths: dict[Extent, int] = {}
         self.labels: dict[Extent, pd.Index] = {}
         self.sources: dict[Extent, str] = {}

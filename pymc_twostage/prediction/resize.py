@@ -56,7 +56,7 @@ class Resizer:
         self.request, self.posterior, self.supplied = request, posterior, supplied
         self._axes, self._generative = request.axes, request.generative
         if probe is None and not isinstance(posterior, OneDraw):
-            probe = Resizer(request, OneDraw(posterior), {})
+            probe = Resizer(request, OneDraw(posterior, request), {})
         self.probe: Resizer = probe or self
         self.latent, self.rules = Latent(request, posterior), Rules(request, self.probe.fitted)
         self._summaries = Summaries(request)

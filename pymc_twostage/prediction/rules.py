@@ -99,6 +99,8 @@ class Rules:
         match use.how:
             case How.INDEX if use.key not in self._from_data and use.key.dtype != "bool":
                 return f"singles out fitted units or groups by their position. {_USE_INDEX}"
+            case How.INDEX if joint and not exposed and self._has_window(use.key):
+                return _JOINT
             case How.OVERWRITE if not self._is_lag(node):
                 return f"singles out fitted units or groups by their position. {_USE_INDEX}"
             case How.JOIN if not self._is_padding(node):
@@ -161,6 +163,11 @@ class Rules:
         request, axes = self._request, self._axes
         supplied = (v for v in ancestors([variable]) if v in request.data or v in request.draws)
         return any(use.extent in axes.spread(axes.of(v)) for v in supplied)
+
+    def _has_window(self, index: Variable) -> bool:
+        """Say whether an index gives each row several units, such as its neighbours."""
+        pairs = zip(self._axes.of(index), self._axes.shape(index), strict=True)
+        return any(length != 1 and extent not in self._request.fresh for extent, length in pairs)
 
     def _is_lag(self, node: Apply) -> bool:
         """Say whether a slice is overwritten by a shifted series, or by a fixed filling."""

@@ -151,7 +151,7 @@ def seeds(quick, slow):
     return [*range(quick), *(pytest.param(s, marks=pytest.mark.slow) for s in range(quick, slow))]
 
 
-@pytest.mark.parametrize("seed", seeds(20, 150))
+@pytest.mark.parametrize("seed", seeds(12, 150))
 def test_a_model_that_treats_units_alone_is_predicted_exactly(seed):
     np.testing.assert_allclose(*predict(seed, spoil=False), atol=1e-6)
 

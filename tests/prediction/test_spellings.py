@@ -117,6 +117,31 @@ def test_rows_that_are_picked_by_an_index(mean, right):
     np.testing.assert_allclose(found, right(NEW2[0, :4], *data.values()), atol=1e-6)
 
 
+@pytest.mark.parametrize("m", [7, N])
+def test_lags_through_an_index_with_a_sliced_covariate(m):
+    def lags(n):
+        return np.arange(2, n)[:, None] - np.arange(3)
+
+    def mean(z):
+        return z[pm.Data("lags", lags(N))] @ pm.Normal("b", shape=3) + pm.Data("x", X)[2:]
+
+    data = {"lags": lags(m), "x": -X[:m]}
+    found = outcome(simple(mean), NEW[:1, :m], F, data=data, values={"b": W3})
+    np.testing.assert_allclose(found, NEW[0, lags(m)] @ W3 - X[2:m], atol=1e-6)
+
+
+def test_an_average_of_the_neighbours_effects_is_a_joint_effect():
+    def ring(n):
+        return (np.arange(n)[:, None] + [0, 1]) % n
+
+    def mean(z):
+        return z + pm.Normal("v", dims="county")[pm.Data("ring", ring(N))].mean(axis=1)
+
+    model = simple(mean, dims="county", coords={"county": range(N)})
+    with pytest.raises(ValueError, match="random effects"):
+        outcome(model, NEW[:, :5], F, data={"ring": ring(5)})
+
+
 def means(z, group):
     return pt.zeros(3)[group].inc(z) / pt.zeros(3)[group].inc(1)
 
@@ -246,7 +271,7 @@ def white():
         (lambda z: z + pm.Normal("u", shape=(2, 2, 3)).reshape((4, 3)).T.ravel(), "'u'"),
         (lambda z: z + pt.repeat(pm.Normal("u", shape=3), 4), "'u'"),
         (lambda z: z + pt.concatenate([pm.Normal("u", shape=6)] * 2), "concatenate"),
-        (lambda z: z + pm.Normal("u", shape=2 * N)[::2], r"u\[...\]"),
+        (lambda z: z + pm.Normal("u", shape=2 * N)[::2], "'u'"),
         (lambda z: pt.argsort(z), "argsort.*on its own"),
         (lambda z: pt.sort(z), "sort.*on its own"),
         (centred, "on its own"),
