@@ -19,7 +19,6 @@ from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.kernels.importance import collapsed
 from pymc_twostage.steps.ais import AISStep
 from pymc_twostage.steps.cut import CutStep
-from pymc_twostage.steps.iis import IISStep
 from pymc_twostage.steps.methods import METHODS, density_used
 from pymc_twostage.steps.record import stat_name
 from pymc_twostage.variable.value import ScoreTransform
@@ -77,7 +76,7 @@ class Fitter:
 def _gets_ais_by_default(rv: TensorVariable) -> bool:
     """Say whether plain ``pm.sample`` runs exact AIS on a variable."""
     op = rv.owner.op
-    return op.auto_step and op.stage_one.density is not None and not IISStep.competence(rv, True)
+    return op.auto_step and not op.stage_one.suits_iis
 
 
 def _steps(

@@ -199,6 +199,11 @@ def _plug_in_values(plug_in: Any, model: pm.Model) -> dict[str, np.ndarray]:
         flat = own.per_element(given, what)
         if not (finite := np.isfinite(flat)).all():
             raise ValueError(f"{what} is not finite at {own.name(int(finite.argmin()))}.")
+        if model[name].dtype.startswith("int") and (flat % 1).any():
+            raise ValueError(
+                f"{what} has fractions, but the draws are whole numbers. Give whole numbers, or "
+                "pass kind='continuous' to StageOneDraws if values between them make sense."
+            )
         values[name] = flat.reshape(own.shape)
     return values
 

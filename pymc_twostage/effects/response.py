@@ -25,6 +25,8 @@ from pymc_twostage.prediction.spelling import spell
 
 _log = logging.getLogger("pymc.twostage")
 
+_FACTORISATIONS = ("Cholesky", "Eig", "Eigh", "QR", "SVD")
+
 
 class Response:
     """An outcome's expected value when some exposures change and all else is as fitted.
@@ -59,11 +61,7 @@ class Response:
         self._check_reached(changed[mean])
         held = self._summaries(mean, changed)
         expected = self._changed(mean, held)[mean]
-        if any(is_random(node) for node in _value_nodes(expected)):
-            raise ValueError(
-                f"{self.outcome.name!r} depends on a random variable that is not in the model, so "
-                "it has no posterior value. Name another Deterministic with outcome=."
-            )
+        self._check_operations(expected)
         inputs = list(self._draws)
         self._expected = pytensor.function([*inputs, *probes], expected, on_unused_input="ignore")
         fitted = [self._fitted[variable] for variable in self._changing]
@@ -187,6 +185,22 @@ class Response:
                     f"The expected value of {self.outcome.name!r} does not depend on {own.name!r} "
                     "once the other variables are held at their fitted values. Name the quantity "
                     "that it does change, an observed variable or a Deterministic, with outcome=."
+                )
+
+    def _check_operations(self, expected: Variable) -> None:
+        changing = dependents([expected], self._new)
+        for node in _value_nodes(expected):
+            if is_random(node):
+                raise ValueError(
+                    f"{self.outcome.name!r} depends on a random variable that is not in the model, "
+                    "so it has no posterior value. Name another Deterministic with outcome=."
+                )
+            matrix = node.inputs[0] if kind(node.op) in _FACTORISATIONS else None
+            if matrix is not None and matrix in changing and matrix.ndim == 2:
+                raise ValueError(
+                    f"The model takes the {kind(node.op)} of a matrix that is made from all the "
+                    "exposures, so its coefficients would mean another curve at other exposures. "
+                    "Use a fixed basis, such as a spline with given knots or pm.gp.HSGP."
                 )
 
     def _summaries(

@@ -287,3 +287,16 @@ def test_a_model_without_stage_one_draws_is_refused():
             ts.compare_methods()
         with pytest.raises(TypeError, match="methods="):
             ts.compare_methods(["ais"])
+
+
+def test_the_plug_in_of_classes_is_the_most_likely_one():
+    codes = np.repeat([[0, 2, 1], [2, 0, 1]], [30, 20], axis=0)
+    with pm.Model() as model:
+        zeta = ts.StageOneDraws("zeta", codes, kind="categorical")
+        pm.Normal("y", pm.Normal("means", shape=3)[zeta], observed=[0.0, 2.0, 1.0])
+    fit = ts.compare_methods(model, "plug_in", sample_kwargs=TINY)["plug_in"]
+    assert fit.constant_data["zeta"].values.tolist() == [0, 2, 1]
+    fitted = ts.effect(fit, {"zeta": np.zeros_like}, model=model)["fitted"]
+    np.testing.assert_allclose(fitted, fit.posterior["means"].sum("means_dim_0"))
+    with pytest.raises(ValueError, match="has fractions"):
+        ts.compare_methods(model, "plug_in", plug_in=codes.mean(axis=0))

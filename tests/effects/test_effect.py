@@ -290,6 +290,14 @@ def test_what_cannot_be_followed_is_refused():
             ts.effect(idata, UP, outcome=outcome, model=model)
 
 
+def test_a_gaussian_process_over_the_exposures_is_refused():
+    with pm.Model() as model:
+        curve = pm.gp.Latent(cov_func=pm.gp.cov.Matern32(1, 1.0)).prior("f", exposure()[:, None])
+        pm.Normal("y", curve, observed=X)
+    with pytest.raises(ValueError, match=r"Cholesky.*fixed basis"):
+        ts.effect(posterior(model, COUNT, zeta=Z, f_rotated_=X), UP, model=model)
+
+
 def test_two_exposures_and_a_stored_deterministic():
     with pm.Model() as model:
         slope = pm.Deterministic("slope", pt.exp(pm.Normal("log_slope")))
@@ -310,6 +318,23 @@ def test_a_model_with_named_dims():
         pmd.Normal("y", mu, 1.0, observed=xr.DataArray(X, dims="county"), dims="county")
     found = ts.effect(posterior(model, COUNT, slope=SLOPE, zeta=Z), UP, by="county", model=model)
     np.testing.assert_allclose(flat(found["difference"]), 10 * B * X)
+
+
+def test_counts_may_change_by_fractions_and_classes_may_not():
+    codes = RNG.integers(3, size=(60, N))
+    with pm.Model() as model:
+        zeta = ts.StageOneDraws("zeta", codes)
+        pm.Deterministic("dose", 2.0 * zeta)
+        pm.Normal("y", pm.Normal("means", shape=3)[zeta], observed=X)
+    idata = posterior(model, COUNT, means=W3, zeta=codes[:COUNT])
+    halved = {"zeta": lambda z: z / 2}
+    found = ts.effect(idata, halved, outcome="dose", model=model)
+    np.testing.assert_allclose(flat(found["changed"]), codes[:COUNT].sum(1))
+    found = ts.effect(idata, {"zeta": lambda z: np.minimum(z, 1)}, model=model)
+    np.testing.assert_allclose(flat(found["changed"]), W3[np.minimum(codes[:COUNT], 1)].sum(1))
+    for changes in (halved, UP):
+        with pytest.raises(ValueError, match="whole numbers from 0 to 2"):
+            ts.effect(idata, changes, model=model)
 
 
 def test_a_plug_in_fit_uses_the_values_that_were_plugged_in(counts):
