@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
@@ -62,3 +63,17 @@ def unit_name(index: pd.Index, position: int) -> str:
     """Return one label as text."""
     label = index[position]
     return " / ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def is_numbered(index: pd.Index) -> bool:
+    """Say whether an index could be row numbers that are left over, and not labels."""
+    return index.name is None and pd.api.types.is_integer_dtype(index)
+
+
+def check_unambiguous(index: pd.Index, positions: np.ndarray, what: str) -> None:
+    """Refuse to reorder values by an index that could be row numbers."""
+    if is_numbered(index) and not np.array_equal(positions, np.arange(len(index))):
+        raise ValueError(
+            f"The index of {what} could be labels in another order, or leftover row numbers. "
+            "Name the index to match by label, or pass .to_numpy() to keep the order."
+        )

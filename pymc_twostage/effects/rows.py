@@ -9,6 +9,7 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_twostage.graph.fixed import Fixed
+from pymc_twostage.names import check_unambiguous, is_numbered
 from pymc_twostage.posterior import SAMPLE_DIMS
 from pymc_twostage.prediction.generative import Generative
 from pymc_twostage.stage_one.labels import is_row_count, match_labels
@@ -140,18 +141,13 @@ class Rows:
     ) -> np.ndarray:
         if have is None or wanted is None or is_row_count(have, wanted) or have.equals(wanted):
             return values
-        numbered = have.name is None and pd.api.types.is_integer_dtype(have)
         try:
             order = match_labels(have, wanted, what=what)
         except ValueError:
-            if numbered:
+            if is_numbered(have):
                 return values
             raise
-        if numbered and len(have) == len(wanted) and (order != np.arange(len(order))).any():
-            raise ValueError(
-                f"The index of {what} could be labels in another order, or leftover row numbers. "
-                "Name the index to match by label, or pass .to_numpy() to keep the order."
-            )
+        check_unambiguous(have, order, what)
         return values.take(order, axis)
 
     def _data(self, name: str, what: str) -> np.ndarray | xr.DataArray:

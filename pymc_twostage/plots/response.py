@@ -17,6 +17,7 @@ from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.names import with_model_labels
 from pymc_twostage.plots import arguments
 from pymc_twostage.posterior import find_model
+from pymc_twostage.stage_one.fit import Fit
 
 _POINTS, _BINS = 41, 40
 #: The most posterior draws behind the band, and behind the spread of the exposures.
@@ -134,12 +135,17 @@ def plot_response(
     panel.axhline(null, color="0.4", linewidth=1, linestyle="--", zorder=0)
     panel.plot(reference, null, "o", color="0.2", markersize=5, label=f"reference, {reference:.3g}")
     _draw_spread(panel, spread, grid, stepped)
-    chosen = "".join(f", {at!s}" for at in (coords or {}).values() if np.isscalar(at))
-    panel.set_xlabel(name + chosen)
+    panel.set_xlabel(", ".join([name, *_selection(fit, coords or {})]))
     what = "ratio of" if kind == "ratio" else "difference in"
     panel.set_ylabel(f"{what} expected {response.outcome.name}")
     arguments.legend_above(panel, columns=2)
     return panel
+
+
+def _selection(fit: Fit, coords: Mapping[str, Any]) -> list[str]:
+    """Say which of a unit's exposures the curve changes."""
+    one = [str(at) for at in coords.values() if np.isscalar(at)]
+    return one + [f"every {dim}" for dim in fit.draws.dims[1:] if dim not in coords]
 
 
 def _grid(values: Any, spread: np.ndarray, reference: float) -> np.ndarray:

@@ -16,6 +16,7 @@ from pymc_twostage.discrepancy import discrepancies
 from pymc_twostage.graph.prior_ratio import prior_ratio
 from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.graph.walk import dependents
+from pymc_twostage.names import check_unambiguous, is_numbered
 from pymc_twostage.prediction.axes import Axes, Extent, rank
 from pymc_twostage.prediction.generative import Generative
 from pymc_twostage.stage_one.draws import Draws
@@ -258,19 +259,14 @@ class Request:
             return as_given
         if extent not in self.labels and self.lengths.get(extent, len(wanted)) != len(wanted):
             return as_given
-        numbered = have.name is None and pd.api.types.is_integer_dtype(have)
         try:
             positions = match_labels(have, wanted, what=what)
         except ValueError:
-            if numbered:
+            if is_numbered(have):
                 return as_given
             if extent in self.labels:
                 raise
             self._unmatched.append((extent, what, plain_labels(have), plain_labels(wanted)))
             return as_given
-        if numbered and not np.array_equal(positions, as_given):
-            raise ValueError(
-                f"The index of {what} could be labels in another order, or leftover row numbers. "
-                "Name the index to match by label, or pass .to_numpy() to keep the order."
-            )
+        check_unambiguous(have, positions, what)
         return positions

@@ -42,7 +42,7 @@ class Rules:
         """Raise a ValueError that names the expression and the remedy, unless a rule clears it."""
         node, request = variable.owner, self._request
         found = [use for use in uses(node, self._axes) if use.extent in request.changed]
-        for use in found:
+        for use in sorted(found, key=lambda use: use.parent not in self._latent):
             if use.how is How.UNKNOWN:
                 objection = self._unknown(node)
             else:
@@ -120,6 +120,27 @@ class Rules:
                 left = set(self._axes.of(node.outputs[0])) & self._request.fresh
                 if left and (not exposed or use.extent in left):
                     return _JOINT
+        return self._pooling(node, use) if use.how in (How.PRODUCT, How.REDUCE) else ""
+
+    def _pooling(self, node: Apply, use: Use) -> str:
+        """Object to a sum over the new units whose weights were meant for the fitted ones."""
+        request, axes = self._request, self._axes
+        if use.extent not in request.fresh:
+            return ""
+        tables = (v for v in ancestors(node.inputs) if v in request.data and v.ndim > 1)
+        if any(use.extent in axes.of(table) for table in tables):
+            return ""
+        if not request.units.isdisjoint(axes.of(node.outputs[0])):
+            return (
+                "gives each unit a sum over all the others. For a mean, use .mean(). Otherwise "
+                "hold the matrix of weights in pm.Data, and give the new one in `data`."
+            )
+        plain = use.parent not in self._from_data and axes.fixed.knows(use.parent)
+        if plain and np.allclose(np.sum(axes.fixed.value(use.parent), use.axis), 1):
+            return (
+                "averages the new units with the weights of the fitted ones. Use .mean(), or hold "
+                "the weights in pm.Data and give the new ones in `data`."
+            )
         return ""
 
     def _relabelled(self, node: Apply, use: Use) -> str:
