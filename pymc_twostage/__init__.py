@@ -20,6 +20,7 @@ from pymc_twostage.stage_one.fitted import StageOne
 from pymc_twostage.steps.ais import AISStep
 from pymc_twostage.steps.conjugate import ConjugateStep
 from pymc_twostage.steps.iis import IISStep
+from pymc_twostage.steps.joint import JointStep
 from pymc_twostage.variable import StageOneDraws
 
 __version__ = version("pymc-twostage")
@@ -45,5 +46,5 @@ __all__ = [
     "replace_prior",
 ]
 
-# pm.sample looks for steps in this very list, so it is extended in place.
-STEP_METHODS.extend([AISStep, IISStep])
+# pm.sample looks for steps in this very list, so it is extended in place. The first wins a tie.
+STEP_METHODS.extend([JointStep, AISStep, IISStep])

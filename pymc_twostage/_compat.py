@@ -1,6 +1,7 @@
 """What differs between PyMC 5 and 6, or between ArviZ 0 and 1."""
 
 import re
+import inspect
 from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any, TypeAlias
@@ -70,3 +71,28 @@ def random_rows(rng: Any, count: int, weights: Any, size: Any, placeholder: Any)
     if PYMC6:
         return draw(*parameters, size=shape, rng=rng, return_next_rng=True)
     return tuple(draw(*parameters, size=shape, rng=rng).owner.outputs)
+
+
+def step_request() -> tuple[Any, set[Any], Mapping[str, Any]] | None:
+    """Return the model, the variables already assigned and the step options of ``pm.sample``.
+
+    PyMC shows a step's ``competence`` one variable and nothing else, so the rest is found on the
+    stack. Should PyMC rename these, the result is None and the steps that need no context serve.
+    """
+    frame, found = inspect.currentframe(), None
+    while frame is not None:
+        if frame.f_globals.get("__name__") == "pymc.sampling.mcmc":
+            if frame.f_code.co_name == "assign_step_methods":
+                found = frame.f_locals.get("model"), frame.f_locals.get("assigned_vars")
+            elif frame.f_code.co_name == "sample" and found and None not in found:
+                model, assigned = found
+                return model, set(assigned or ()), frame.f_locals.get("kwargs", {})
+        frame = frame.f_back
+    return None
+
+
+def nuts_progress_bar() -> tuple[Any, Any]:
+    """Return the two hooks with which NUTS shows divergences and its step size."""
+    from pymc import NUTS
+
+    return NUTS._progressbar_config, NUTS._make_progressbar_update_functions

@@ -10,25 +10,47 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 
-from pymc_twostage.discrepancy.field import Axis, field_root
-from pymc_twostage.discrepancy.solve import colour
+from pymc_twostage.discrepancy.error_copy import ErrorCopy
+from pymc_twostage.discrepancy.field import Axis, Field
 from pymc_twostage.discrepancy.time_axis import find_time_axis, times
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.variable import StageOneRV
 
 _log = logging.getLogger("pymc.twostage")
 
-_VARIANCE_PROBES = 512
+#: The scales are sampled as they are above this share of sigma, and as logarithms below it.
+_SOFTNESS = 0.2
+
+
+class Softplus(Transform):
+    """Keeps a scale positive, and is linear far from zero, as the model is in the scale."""
+
+    name, ndim_supp = "softplus", 0
+
+    def __init__(self, softness: float) -> None:
+        self.softness = softness
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        """Return the unconstrained value of a scale."""
+        return value / self.softness + pt.log1mexp(-value / self.softness)
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        """Return the scale of an unconstrained value."""
+        return self.softness * pt.softplus(value)
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        """Return the log of the slope of :meth:`backward`."""
+        return math.log(self.softness) - pt.softplus(-value)
 
 
 class _CopyWhite(NormalRV):
     """The standard normals behind the copy. They say what the term is for, in any model's clone."""
 
-    exposure: str
-    axes: dict[int, Axis]
+    layout: tuple[str, dict[int, Axis], ErrorCopy, Field | None]
 
 
 @dataclass(frozen=True)
@@ -40,6 +62,8 @@ class DiscrepancyParts:
     exposure: str
     #: The axes along which the field is correlated. With none there is no field.
     axes: dict[int, Axis]
+    copy: ErrorCopy
+    field: Field | None
     copy_scale: TensorVariable
     field_scale: TensorVariable | None
     #: The standard normal variables behind the copy and the field.
@@ -57,7 +81,7 @@ def discrepancies(model: pm.Model) -> list[DiscrepancyParts]:
                 for part in ("", "_copy_scale", "_field_scale", "_field_white")
             )
             whites = (white,) if field_white is None else (white, field_white)
-            parts = DiscrepancyParts(term, op.exposure, op.axes, copy_scale, field_scale, whites)
+            parts = DiscrepancyParts(term, *op.layout, copy_scale, field_scale, whites)
             found.append(parts)
     return found
 
@@ -91,8 +115,8 @@ def Discrepancy(
         has dates for labels, or a name such as ``"day"``, ``"date"`` or ``"year"``.
     correlation_range : float, optional
         The distance over which the field's correlation falls to 1 / e, in the units of
-        ``locations``, or of time (days, for dates) where there are none. By default it is the
-        root mean square distance of the units from their centre.
+        ``locations``, or of time (days, for dates) where there are none. By default it is about
+        the width of the region, which suits pattern of any smaller size.
 
     Returns
     -------
@@ -131,17 +155,17 @@ def Discrepancy(
             "nor a time axis. Give StageOneDraws the locations, or name the axis with time=."
         )
 
-    copy_scale = pm.HalfNormal(f"{name}_copy_scale", sigma)
-    factors = fit.density.dependence.loadings.shape[1] if fit.density else 0
-    plain = pm.Normal.dist(shape=factors + len(fit.first_element))
+    soft = Softplus(_SOFTNESS * sigma)
+    copy_scale = pm.HalfNormal(f"{name}_copy_scale", sigma, default_transform=soft)
+    copy, field = ErrorCopy(fit), Field(fit.draws.shape, axes) if axes else None
+    plain = pm.Normal.dist(shape=copy.size)
     normal = _CopyWhite(dtype=plain.dtype)
-    normal.exposure, normal.axes = zeta.name, axes
+    normal.layout = (zeta.name, axes, copy, field)
     white = normal.make_node(*plain.owner.inputs).default_output()
-    term = copy_scale * copy_of_error(model.register_rv(white, f"{name}_copy_white"), fit)
-    if axes:
-        field_scale = pm.HalfNormal(f"{name}_field_scale", sigma)
-        white = pm.Normal(f"{name}_field_white", shape=len(fit.site))
-        term += field_scale * colour(white, *field_root(fit.draws.shape, axes))
+    term = copy_scale * copy(model.register_rv(white, f"{name}_copy_white"))
+    if field:
+        field_scale = pm.HalfNormal(f"{name}_field_scale", sigma, default_transform=soft)
+        term += field_scale * field(pm.Normal(f"{name}_field_white", shape=field.size))
     _log.info("Discrepancy %s: %s", name, _describe(zeta.name, axes))
     shaped = term if len(fit.draws.shape) == 1 else term.reshape(fit.draws.shape)
     return pm.Deterministic(name, shaped, dims=dims)
@@ -186,30 +210,6 @@ def _field_axes(
         if line := Axis.spanning(when[:, None], reach):
             axes[found] = line
     return axes
-
-
-def error_spread(fit: Fit) -> np.ndarray:
-    """Return each flat element's sd, relative to the root mean square of its exposure's."""
-    spread = fit.draws.moments()[1] * (fit.site >= 0)
-    component = np.append(fit.component, 0)[fit.site]
-    width = component.max() + 1
-    squares = np.bincount(component, spread**2, width)
-    typical = np.sqrt(squares / np.maximum(np.bincount(component, spread > 0, width), 1))
-    return spread / np.where(typical > 0, typical, 1.0)[component]
-
-
-def copy_of_error(white: TensorVariable, fit: Fit) -> TensorVariable:
-    """Turn standard normals into flat elements with stage one's correlations and spreads."""
-    scores, spread = white, error_spread(fit)
-    if fit.density is not None:
-        dependence = fit.density.dependence
-        factors = dependence.loadings.shape[1]
-        scores = colour(white[factors:] if factors else white, dependence.root, dependence.order)
-        if factors:
-            scores += pt.dot(dependence.loadings, white[:factors])
-        spread = spread / np.sqrt(dependence.variances(_VARIANCE_PROBES))[fit.site]
-    in_order = np.array_equal(fit.site, np.arange(len(fit.site)))
-    return spread * (scores if in_order else scores[np.maximum(fit.site, 0)])
 
 
 def _describe(exposure: str, axes: dict[int, Axis]) -> str:

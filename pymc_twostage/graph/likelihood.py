@@ -24,7 +24,7 @@ from pymc_twostage.graph.split import Split, contradicts, coupled, prove
 from pymc_twostage.graph.terms import divide, log_densities
 from pymc_twostage.graph.walk import copy, dependents, rebuild
 
-__all__ = ["Likelihood", "Split"]
+__all__ = ["Likelihood", "Split", "provably_splits"]
 
 _log = logging.getLogger("pymc.twostage")
 
@@ -84,7 +84,7 @@ class Likelihood:
         self._width = int(np.prod(shape[1:]))
 
         self._zeta = zeta = pt.tensor(rv.name, dtype=rv.dtype, shape=shape)
-        logps = log_densities(model, rv, zeta)
+        logps = log_densities(model, {rv: zeta})
         logps = localise_checks(logps, zeta, Fixed(self._shapes), check_bounds=model.check_bounds)
         self._terms, rest = divide(logps, zeta)
         parts = [term for _, term in self._terms]
@@ -237,6 +237,15 @@ class Likelihood:
         with suppress(IndexError, ValueError, ArithmeticError), np.errstate(all="ignore"):
             function(self._probes[0], *self._start)  # Numba compiles at the first call.
         return function
+
+
+def provably_splits(model: pm.Model, rv: Variable, point: Mapping[str, np.ndarray]) -> bool:
+    """Say, without compiling, whether each term of the likelihood has one unit of ``rv``."""
+    fixed = Fixed({value: np.shape(point[value.name]) for value in model.value_vars})
+    zeta = pt.tensor(rv.name, dtype=rv.dtype, shape=Fixed({}).shape(rv))
+    logps = log_densities(model, {rv: zeta})
+    logps = localise_checks(logps, zeta, fixed, check_bounds=model.check_bounds)
+    return prove(divide(logps, zeta)[0], zeta, fixed).level != "coupled"
 
 
 def _choose_probes(probes: np.ndarray | None, size: int) -> np.ndarray:

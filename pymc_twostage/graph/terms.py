@@ -53,14 +53,14 @@ def with_values(
     return replace_rvs_by_values(graphs, **_mappings(model, natural)) if graphs else []
 
 
-def log_densities(model: pm.Model, rv: Variable, value: Variable) -> Terms:
-    """Return each variable's elementwise log density, with ``value`` in place of ``rv``.
+def log_densities(model: pm.Model, natural: Mapping[Variable, Variable]) -> Terms:
+    """Return each variable's elementwise log density, with the ``natural`` values in place.
 
-    The densities of ``rv`` and of the stage-one variables are left out.
+    The densities of those variables and of the stage-one variables are left out.
     """
-    others = [other for other in model.basic_RVs if other is not rv and not is_stage_one(other)]
-    logps = transformed_conditional_logp(others, **_mappings(model, {rv: value})) if others else []
-    logps = _without_dims(logps + with_values(model, model.potentials, {rv: value}))
+    others = [rv for rv in model.basic_RVs if rv not in natural and not is_stage_one(rv)]
+    logps = transformed_conditional_logp(others, **_mappings(model, natural)) if others else []
+    logps = _without_dims(logps + with_values(model, model.potentials, natural))
     logps = rebuild(rebuild(logps, rule=_expose_checks), rule=_drop_idle_broadcast)
     named = [(v.name, logp) for v, logp in zip(others + model.potentials, logps, strict=True)]
     for name, logp in named:

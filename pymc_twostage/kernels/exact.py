@@ -11,6 +11,7 @@ from pymc_twostage.kernels.local import LocalApproximation, LocalGaussian
 from pymc_twostage.kernels.moments import Moments
 from pymc_twostage.kernels.prior import LatentPrior
 from pymc_twostage.kernels.proposals import JointProposals, is_window_end
+from pymc_twostage.kernels.reflection import Reflection, Schedule, curvature_by_differences, differ, find_slopes
 from pymc_twostage.kernels.spectral import SpectralApproximation, SpectralGaussian
 from pymc_twostage.kernels.sweep import SiteSweep
 from pymc_twostage.stage_one.fit import Fit
@@ -21,6 +22,7 @@ _MOST_SHRINKS = 40
 _GOOD_SLICE, _SPARSE_SWEEPS = 0.6, 4
 #: A shared scale beyond this, on the log scale, has no probability that a float could hold.
 _WILDEST_SCALE = 200.0
+_REFLECTION_FITS = (12, 48, 192)
 
 
 @dataclass(slots=True)
@@ -39,7 +41,7 @@ class State:
 
 
 class ExactSampler:
-    """One chain's sampler: a site sweep, an elliptical slice and joint moves.
+    """One chain's sampler: a site sweep, an elliptical slice, joint moves and reflections.
 
     Parameters
     ----------
@@ -83,6 +85,7 @@ class ExactSampler:
         self._slice_rate, self._site_accept = 0.0, math.nan
         self._moments: Moments | None = None
         self._last: State | None = None
+        self._reflections = Schedule()
 
     def step(
         self, scores: np.ndarray, values: Values, rng: np.random.Generator, tune: bool
@@ -100,6 +103,8 @@ class ExactSampler:
         for _ in range(1 if self.sweep else 3):
             state, slice_accept = self.slice(state, rng)
         state, joint_accept = self.move_jointly(state, rng, adapt)
+        if self.proposals.reflection and self._reflections.is_due():
+            state = self.reflect(state, rng, tune)
         if tune:
             self._slice_rate += 0.02 * (slice_accept - self._slice_rate)
             self._observe(state)
@@ -182,6 +187,29 @@ class ExactSampler:
             adapt,
         )
 
+    def reflect(self, state: State, rng: np.random.Generator, tune: bool) -> State:
+        """Propose the slopes' other sign, with the latent vector at its mirror image."""
+        assert self.proposals.reflection is not None
+        position = self.proposals.reflection(self.proposals.pack(state.values, state.log_scale))
+        new, log_density = self._carry(state, -state.gaussian.whiten(state.latent), position)
+        log_ratio = log_density - state.log_density + state.gaussian.log_det
+        return new if self._reflections.accepts(log_ratio, rng, tune) else state
+
+    def _find_reflection(self, state: State) -> Reflection | None:
+        proposals, likelihood = self.proposals, self.likelihood
+        position = proposals.pack(state.values, state.log_scale)
+        centre = likelihood.exposures(np.zeros(len(state.scores)))
+        other = likelihood.exposures(state.scores)
+
+        def height(position: np.ndarray, exposures: np.ndarray = centre) -> float:
+            return likelihood.at(exposures, proposals.unpack(position, state.values))[1]
+
+        slopes = find_slopes(lambda at: differ(height(at), height(at, other)), position)
+        if not len(slopes):
+            return None
+        steps = 0.03 * np.std(proposals.recent(50), axis=0) + 1e-7 * (1e-3 + np.abs(position))
+        return Reflection.of(slopes, curvature_by_differences(height, position, steps))
+
     def _observe(self, state: State) -> None:
         self._tuned += 1
         self._last = state
@@ -202,6 +230,8 @@ class ExactSampler:
             self.approximation.guess = self._moments.trend(self.proposals.pack)
         self._moments = None
         self._choose_rounds(state)
+        if self.proposals.size and self._tuned in _REFLECTION_FITS:
+            self.proposals.reflection = self._find_reflection(state)
         white = self.approximation(state.values, state.log_scale).whiten(state.latent)
         self.proposals.learn(lambda position: self._carry(state, white, position)[1])
 

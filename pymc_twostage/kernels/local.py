@@ -43,6 +43,36 @@ class LocalGaussian:
         return _colour(white, *self.arrays)
 
 
+class SiteCurvature:
+    """Multiplies the prior by a parabola in each site's score."""
+
+    def __init__(self, prior: LatentPrior) -> None:
+        self._prior = prior
+        if prior.dense is None:
+            starts, columns, entries = prior.root
+            self._plan = (starts, entries, *triangular.elimination_plan(starts, columns))
+
+    def gaussian(
+        self,
+        slope: np.ndarray,
+        curvature: np.ndarray,
+        precision: float,
+        centre: np.ndarray,
+        pull: np.ndarray,
+        loadings: np.ndarray,
+    ) -> LocalGaussian:
+        """Return the product, given the parabolas at a centre and the prior's pull on it."""
+        prior = self._prior
+        if prior.dense is None:
+            root = triangular.add_diagonal(*self._plan, math.sqrt(precision), curvature)
+        else:
+            root = _dense_root(precision * prior.dense, curvature)
+        factor_root, give, mean, log_det = _finish(
+            root, slope, curvature, precision, centre, pull, *prior.root, loadings
+        )
+        return LocalGaussian((*prior.root[:2], root, factor_root, give, mean), log_det, curvature)
+
+
 class LocalApproximation:
     """Makes the Gaussian for any parameters, about a centre that tuning provides."""
 
@@ -50,9 +80,7 @@ class LocalApproximation:
 
     def __init__(self, prior: LatentPrior, likelihood: ScoreLikelihood) -> None:
         self._prior, self._likelihood = prior, likelihood
-        if prior.dense is None:
-            starts, columns, entries = prior.root
-            self._plan = (starts, entries, *triangular.elimination_plan(starts, columns))
+        self._sites = SiteCurvature(prior)
         #: A guess at the latent vector from the parameters and the log scale alone.
         self.guess: Callable[[Values, float], np.ndarray] | None = None
         #: With no rounds the points stay fixed, which is exact for a Gaussian likelihood. The
@@ -103,14 +131,7 @@ class LocalApproximation:
             *heights, self._likelihood.group, span, *points, self._likelihood.element
         )
         precision = math.exp(-log_scale)
-        if prior.dense is None:
-            root = triangular.add_diagonal(*self._plan, math.sqrt(precision), curvature)
-        else:
-            root = _dense_root(precision * prior.dense, curvature)
-        factor_root, give, mean, log_det = _finish(
-            root, slope, curvature, precision, centre, pull, *prior.root, prior.loadings
-        )
-        return LocalGaussian((*prior.root[:2], root, factor_root, give, mean), log_det, curvature)
+        return self._sites.gaussian(slope, curvature, precision, centre, pull, prior.loadings)
 
 
 def _dense_root(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
@@ -165,23 +186,17 @@ def _finish(
     linked = len(entries) > size
     # Eliminate the remainders. What is left for the factors is written as a sum of squares, so
     # that it stays positive definite even when the sparse root is inexact.
-    give = np.empty((factors, size))
-    roots = np.empty((factors, 2 * size if linked else size))
-    for k in range(factors):
-        if linked:
-            half = triangular.solve_transposed(starts, columns, root, curvature * loadings[k])
-            solved = triangular.solve(starts, columns, root, half)
-            white = triangular.multiply(starts, columns, entries, solved)
-            for i in range(size):
-                give[k, i] = solved[i]
-                roots[k, i] = math.sqrt(curvature[i]) * (loadings[k, i] - solved[i])
-                roots[k, size + i] = math.sqrt(precision) * white[i]
-        else:
+    if linked and factors:
+        give, roots = _give_way(root, curvature, precision, starts, columns, entries, loadings)
+        factor_root = triangular.cholesky_above(roots.T @ roots, precision)
+    else:
+        give, rows = np.empty((factors, size)), np.empty((factors, size))
+        for k in range(factors):
             for i in range(size):
                 share = loadings[k, i] / root[i]
                 give[k, i] = share * curvature[i] / root[i]
-                roots[k, i] = share * entries[i] * math.sqrt(precision * curvature[i])
-    factor_root = triangular.cholesky_above(roots @ roots.T, precision)
+                rows[k, i] = share * entries[i] * math.sqrt(precision * curvature[i])
+        factor_root = triangular.cholesky_above(rows @ rows.T, precision)
     parts = (starts, columns, root, factor_root, give)
 
     # An inexact root misplaces the mean when the parameters pull hard, so refine it by conjugate
@@ -214,6 +229,50 @@ def _finish(
     for k in range(factors):
         log_det += math.log(factor_root[k, k])
     return factor_root, give, mean, log_det
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def _give_way(
+    root: np.ndarray,
+    curvature: np.ndarray,
+    precision: float,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    entries: np.ndarray,
+    loadings: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve for every factor at once. Return a row for each, and the squares' roots by column."""
+    factors, size = loadings.shape
+    solved, roots = np.empty((size, factors)), np.zeros((2 * size, factors))
+    for i in range(size):
+        for k in range(factors):
+            roots[i, k] = loadings[k, i]
+            solved[i, k] = curvature[i] * loadings[k, i]
+    row = np.empty(factors)
+    for i in range(size - 1, -1, -1):
+        last = starts[i + 1] - np.uint32(1)
+        for k in range(factors):
+            row[k] = solved[i, k] = solved[i, k] / root[last]
+        for a in range(starts[i], last):
+            j, weight = columns[a], root[a]
+            for k in range(factors):
+                solved[j, k] -= weight * row[k]
+    white, gain = np.empty(factors), math.sqrt(precision)
+    for i in range(size):
+        last = starts[i + 1] - np.uint32(1)
+        for k in range(factors):
+            row[k], white[k] = solved[i, k], 0.0
+        for a in range(starts[i], last):
+            j, weight, entry = columns[a], root[a], entries[a]
+            for k in range(factors):
+                row[k] -= weight * solved[j, k]
+                white[k] += entry * solved[j, k]
+        steep, inverse = math.sqrt(curvature[i]), 1 / root[last]
+        for k in range(factors):
+            solved[i, k] = value = row[k] * inverse
+            roots[i, k] = steep * (roots[i, k] - value)
+            roots[size + i, k] = gain * (white[k] + entries[last] * value)
+    return np.ascontiguousarray(solved.T), roots
 
 
 @njit(cache=True)

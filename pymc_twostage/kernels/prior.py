@@ -56,6 +56,12 @@ class LatentPrior:
         arrays = (self.loadings, self._white_loadings, self._factor_root)
         return _complete(scores, noise, chi_square, self.nu, *self.root, *arrays)
 
+    def distance(self, scores: np.ndarray) -> float:
+        """Return the scores' squared Mahalanobis distance, at a shared scale of one."""
+        white = triangular.multiply(*self.root, scores)
+        along = project(self._white_loadings, white)
+        return square(white) - square(triangular.dense_solve(self._factor_root, along, False))
+
     def evaluate(self, latent: np.ndarray, log_scale: float) -> tuple[np.ndarray, float]:
         """Return the scores, and the log density of the latent vector and the log scale."""
         return evaluate(latent, log_scale, self.nu, *self.root, self.loadings)

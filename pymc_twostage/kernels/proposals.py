@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from pymc_twostage.kernels.likelihood import Terms, Values
+from pymc_twostage.kernels.reflection import Reflection, curvature_by_differences
 
 #: A larger variable is taken for random effects and left to its own step, unless it is named.
 _LARGEST_VARIABLE = 40
@@ -69,27 +70,20 @@ class Block:
             self.step *= math.exp(adapt * (accepted - 0.3))
 
     def measure_walk(
-        self, position: np.ndarray, log_density: Callable[[np.ndarray], float]
+        self, position: np.ndarray, log_density: Callable[[np.ndarray], float], floor: float = 0.7
     ) -> None:
-        """Shape the random walk by the curvature of the target, the unmoved variables held."""
-        size, middle = len(self.members), log_density(position)
+        """Shape the random walk by the target's curvature, or ``floor`` times the proposal's."""
 
-        def drop(direction: np.ndarray) -> float:
-            shift = np.zeros_like(position)
-            shift[self.members] = 0.3 * self.root @ direction
-            return (
-                2 * middle - log_density(position + shift) - log_density(position - shift)
-            ) / 0.09
+        def height(standard: np.ndarray) -> float:
+            moved = position.copy()
+            moved[self.members] += self.root @ standard
+            return log_density(moved)
 
-        axes = np.eye(size)
-        curvature = np.diag([drop(axis) for axis in axes])
-        for i in range(size):
-            for j in range(i):
-                cross = (drop(axes[i] + axes[j]) - curvature[i, i] - curvature[j, j]) / 2
-                curvature[i, j] = curvature[j, i] = cross
+        size = len(self.members)
+        curvature = curvature_by_differences(height, np.zeros(size), np.full(size, 0.3))
         if np.isfinite(curvature).all():
             strengths, rotation = np.linalg.eigh(curvature)
-            self.walk_root = self.root @ rotation / np.sqrt(np.maximum(strengths, 0.7))
+            self.walk_root = self.root @ rotation / np.sqrt(np.maximum(strengths, floor))
 
 
 class JointProposals:
@@ -137,6 +131,24 @@ class JointProposals:
         self._history: list[np.ndarray] = []
         self._count = moves or len(self.blocks) + 1
         self._each, self._turn = each, 0
+        self.reflection: Reflection | None = None
+        #: The slopes at one of two separate modes. Proposals at the other are mirror images.
+        self._home: np.ndarray | None = None
+        #: The share of independence proposals accepted in the last window of tuning.
+        self.fresh_rate = 0.0
+
+    @property
+    def size(self) -> int:
+        """The number of the model's own elements that move."""
+        return self._size - self._extra
+
+    def _is_away(self, position: np.ndarray) -> bool:
+        if self._home is None or self.reflection is None:
+            return False
+        return bool(position[self.reflection.slopes].dot(self._home) < 0)
+
+    def _fold(self, position: np.ndarray, away: bool) -> np.ndarray:
+        return self.reflection(position) if away and self.reflection else position
 
     def pack(self, values: Values, *extra: float) -> np.ndarray:
         """Return the position of some values."""
@@ -172,7 +184,11 @@ class JointProposals:
             self._turn += 1
             block = self.blocks[self._turn % len(self.blocks)]
             fresh = rng.random() < block.fresh_share
-            proposal, log_ratio = block.propose(position, fresh, rng)
+            away = self._is_away(position)
+            proposal, log_ratio = block.propose(self._fold(position, away), fresh, rng)
+            proposal = self._fold(proposal, away)
+            if self._is_away(proposal) != away:
+                continue
             new, new_density = visit(proposal)
             threshold = log_density - log_ratio - rng.standard_exponential()
             if take := threshold < new_density < math.inf:
@@ -196,6 +212,13 @@ class JointProposals:
         recent = np.array(self._history[len(self._history) // 3 :])
         if not self.blocks or len(recent) < 5:
             return
+        self._home = None
+        if self.reflection is not None:
+            slopes = recent[:, self.reflection.slopes]
+            along = slopes @ slopes[-1]
+            if along.min() < 0 and np.abs(along).mean() > 3 * np.abs(along).std():
+                self._home = slopes[-1]
+                recent = np.array([self._fold(row, self._is_away(row)) for row in recent])
         covariance = np.atleast_2d(np.cov(recent.T))
         variances = np.diag(covariance) + 1e-12 * recent.mean(axis=0) ** 2 + 1e-100
         doubt = min((2 * self._size / len(recent)) ** 4 + 1e-8, 1.0)
@@ -204,6 +227,7 @@ class JointProposals:
         precision = np.linalg.inv(correlation) / np.sqrt(np.outer(variances, variances))
         tried = sum(block.fresh_tried for block in self.blocks)
         rate = (sum(block.fresh_accepted for block in self.blocks) + 1) / (tried + 2)
+        self.fresh_rate = rate
         if self._moves is None:
             wanted = 1 if rate > 0.65 else 2 if rate > 0.45 else math.ceil(1 / rate)
             self._count = len(self.blocks) * int(np.clip(wanted, *self._each))

@@ -87,7 +87,7 @@ class UnitLikelihood:
         natural = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
         view = _OnNaturalScale(model, model.rvs_to_values | natural, dict.fromkeys(model.basic_RVs))
         exposures, names = natural[zeta], {outcome.name for outcome in outcomes}
-        terms = [term for term in log_densities(view, zeta, exposures) if term[0] in names]
+        terms = [term for term in log_densities(view, {zeta: exposures}) if term[0] in names]
 
         logps = [logp for _, logp in terms]
         needed = set(ancestors(logps))

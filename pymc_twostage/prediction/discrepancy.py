@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from pymc_twostage.discrepancy import DiscrepancyParts
 from pymc_twostage.discrepancy.field import Axis, field_root
-from pymc_twostage.discrepancy.term import error_spread
+from pymc_twostage.discrepancy.error_copy import error_spread
 from pymc_twostage.discrepancy.time_axis import times
 from pymc_twostage.posterior import Posterior
 from pymc_twostage.prediction.request import Request
@@ -30,12 +30,10 @@ def new_discrepancy(
     ``fitted_field`` gives the smooth part at the fitted units, with its scale, for each draw.
     """
     zeta = request.generative.graph[request.model[parts.exposure]]
-    if len(parts.whites) > 2:
-        raise ValueError(f"{parts.term.name!r} cannot be carried to new units. {REFIT}")
     scale = posterior.values(parts.copy_scale)
     term = _scaled(_copy(parts, request, zeta, posterior.size, rng), scale)
-    if parts.field_scale is not None:
-        scale = posterior.values(parts.field_scale)
+    if parts.field is not None:
+        scale = parts.field.gain * posterior.values(parts.field_scale)
         field = _field(parts, request, zeta, _scaled(fitted_field(), 1 / scale), rng)
         term += _scaled(field, scale)
     return term

@@ -22,12 +22,15 @@ from pymc_twostage.variable import StageOneRV
 from pymc_twostage.variable.symbolic import no_gradient_message
 
 _WATCHED = 30
+#: Independence proposals that are accepted this often leave a gradient step little to add.
+_RENEWING = 0.3
 
 
 class AISStep(StageOneStep):
     """Update stage-one variables with their dependence and the outcome's feedback.
 
-    Plain ``pm.sample()`` assigns this step to a :class:`StageOneDraws` variable.
+    Plain ``pm.sample()`` makes these moves by itself wherever they are the fastest. Pass the
+    step to choose its options, or to pair it with :class:`ConjugateStep`.
 
     Parameters
     ----------
@@ -64,6 +67,7 @@ class AISStep(StageOneStep):
 
     name = "ais"
     _warning: SamplerWarning | None
+    _per_chain = ("_sampler", "_iteration", "_settling", "_sizes", "_bending")
 
     def __init__(
         self,
@@ -146,7 +150,7 @@ class AISStep(StageOneStep):
         """Return the scores of a stored draw that the likelihood allows, or else those given."""
         fit = self.fit
         assert fit.density is not None
-        row = fit.draws.flat[self.rng.integers(len(fit.draws.values)), fit.first_element]
+        row = fit.contract(fit.draws.flat[fit.draws.pick(self.rng)])
         # A draw that lies on a bound has a score far out in the tail.
         drawn = np.clip(fit.density.marginals.inverse(row), -8.0, 8.0)
         exposures = fit.expand(fit.density.marginals.forward(drawn)[0])
@@ -161,6 +165,12 @@ class AISStep(StageOneStep):
         if not self._exact:
             self._warning = self._watch_weights(stats[self._stat_names[0]])
         return point, [{**stats, "warning": self._warning}]
+
+    def renews(self, count: int) -> bool:
+        """Say whether the joint moves give fresh values to ``count`` parameters, unaided."""
+        proposals = self._sampler.proposals
+        alone = len(proposals.blocks) == 1 and proposals.size == count
+        return alone and proposals.fresh_rate > _RENEWING
 
     def _watch_weights(self, size: float) -> SamplerWarning | None:
         """Judge the weights once in each chain, when the parameters have had time to settle."""

@@ -1,19 +1,17 @@
 """What every step on a stage-one variable shares: arguments, chains, tuning and stats."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import field
 from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, StepMethodState
-from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage.graph.likelihood import Likelihood
 from pymc_twostage.kernels.likelihood import Values
+from pymc_twostage.steps.chain import ChainStep
 from pymc_twostage.steps.record import stat_name
 from pymc_twostage.steps.threads import one_thread
 from pymc_twostage.variable import StageOneRV
@@ -21,13 +19,6 @@ from pymc_twostage.variable.value import ValueCodec
 
 Point = dict[str, np.ndarray]
 Variables: TypeAlias = TensorVariable | str | Sequence[TensorVariable | str]
-
-
-@dataclass_state
-class StageOneStepState(StepMethodState):
-    """What PyMC restores before each sequential chain."""
-
-    tune: bool = field(default=True)
 
 
 def free_variable(model: pm.Model, variable: TensorVariable | str, argument: str) -> TensorVariable:
@@ -54,11 +45,10 @@ def check_count(value: Any, name: str, least: int) -> None:
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
 
 
-class StageOneStep(BlockedStep):
+class StageOneStep(ChainStep):
     """Base of the steps. Given several variables, it makes a compound of one step for each."""
 
     default_blocked = False
-    _state_class = StageOneStepState
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Make the step, or a compound step."""
@@ -110,7 +100,7 @@ class StageOneStep(BlockedStep):
         )
         self._joint_moves = joint_moves
         self._joint_vars = None if joint_vars is None else self._movable(model, joint_vars)
-        self._sampler: Any = None
+        self.reset_tuning()
         # Refuse now what a chain would refuse, and compile before any worker is forked.
         with one_thread(), np.errstate(all="ignore"):
             self._rehearse(point)
@@ -164,18 +154,8 @@ class StageOneStep(BlockedStep):
         rows, values, stats = self._sampler.step(values, self.rng, self.tune)
         return self._codec.from_rows(rows), values, stats
 
-    def reset_tuning(self) -> None:
-        """Forget the last chain. The next iteration checks the model's data again."""
-        self._sampler, self.tune = None, True
-
-    def set_rng(self, rng: Any) -> None:
-        """Begin a chain, as PyMC 5 does it."""
-        self.rng = get_random_generator(rng, copy=False)
-        self.reset_tuning()
-
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        """Begin a chain, as PyMC 6 does it."""
-        self.set_rng(rng)
+    def _shared(self) -> list[Any]:
+        return [self.fit, self._likelihood]
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Update the variable, and any parameters that move with it."""

@@ -1,0 +1,1 @@
+"""Hamiltonian moves of the parameters and the exposures together."""

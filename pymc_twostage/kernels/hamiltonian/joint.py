@@ -1,0 +1,184 @@
+"""One chain of gradient moves: on the parameters alone, or on them and the exposures together."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pymc_twostage.kernels.hamiltonian.collapsed import CollapsedMoves, collapsed_moves
+from pymc_twostage.kernels.hamiltonian.curvature import first_metric
+from pymc_twostage.kernels.hamiltonian.metric import Metric
+from pymc_twostage.kernels.hamiltonian.nuts import Phase, Trajectory
+from pymc_twostage.kernels.hamiltonian.rotation import Copy
+from pymc_twostage.kernels.hamiltonian.sampler import HamiltonianSampler, climb
+from pymc_twostage.kernels.hamiltonian.target import Evaluation, StageTwo, Target, WhitenedStageOne
+from pymc_twostage.kernels.reflection import Reflection, Schedule, differ, find_slopes
+
+#: Tuning begins with so many iterations of the plug-in fit, whose slope has the right sign.
+_PLUG_IN = 6
+#: With the exposures held, the parameters' spread changes from one iteration to the next.
+_JOINT_ACCEPTANCE, _CONDITIONAL_ACCEPTANCE = 0.85, 0.95
+_REFLECT_EVERY = 4
+_BRIEF = 1.2
+
+
+@dataclass(frozen=True)
+class Transition:
+    """Where an iteration ended, and how it got there."""
+
+    parameters: np.ndarray
+    #: For each stage one, in the sites' own order.
+    scores: list[np.ndarray]
+    #: The log density of all but stage one.
+    stage_two: float
+    point: Phase
+    trajectory: Trajectory
+    #: The tuned step size, before its jitter.
+    step_size: float
+
+
+class JointSampler:
+    """Holds a Hamiltonian sampler for the whole posterior, and one for the parameters alone.
+
+    Parameters
+    ----------
+    stage_two, stage_ones
+        The two parts of the density.
+    copies : sequence of Copy
+        The copies of stage one's error among the parameters, one at most for each stage one.
+    acceptance : float or None
+        The acceptance probability that step sizes are tuned to, or None to choose.
+    deepest : int
+        The most doublings of a trajectory.
+    """
+
+    def __init__(
+        self,
+        stage_two: StageTwo,
+        stage_ones: Sequence[WhitenedStageOne],
+        copies: Sequence[Copy],
+        acceptance: float | None,
+        deepest: int,
+    ) -> None:
+        self._stage_ones, self._copies = list(stage_ones), copies
+        whole, alone = Target(stage_two, stage_ones), Target(stage_two, [])
+        self.joint = HamiltonianSampler(whole, acceptance or _JOINT_ACCEPTANCE, deepest)
+        self._new_conditional = partial(
+            HamiltonianSampler, alone, acceptance or _CONDITIONAL_ACCEPTANCE, deepest
+        )
+        self._conditional = self._new_conditional()
+        self._iteration = 0
+        self._collapsed: list[CollapsedMoves] = []
+        self._reflections: list[tuple[slice, Reflection, Schedule]] = []
+
+    def step(
+        self,
+        parameters: np.ndarray,
+        scores: list[np.ndarray],
+        rng: np.random.Generator,
+        tune: bool,
+    ) -> Transition:
+        """Move everything."""
+        self._iteration += 1
+        if tune and self._iteration <= _PLUG_IN:
+            if self._iteration == 1:
+                alone = self._holding(scores)
+                parameters = climb(alone, alone(parameters)).position
+            moved = self.step_parameters(parameters, scores, rng, tune)
+            if self._iteration == _PLUG_IN:
+                self._study_plug_in(moved.parameters)
+                self._conditional = self._new_conditional()
+            return moved
+        target = self.joint.target
+        start = target(target.position(parameters, scores, rng))
+        for whites, reflection, schedule in self._reflections:
+            if schedule.is_due():
+                new = self._reflected(start, whites, reflection)
+                if schedule.accepts(new.log_density - start.log_density, rng, tune):
+                    start = new
+        for moves in self._collapsed:
+            start = moves.run(start, rng, tune)
+        review = self.joint.review
+        # With the slow parameters taken care of, a trajectory has only the rest to renew.
+        brief = any(moves.renews for moves in self._collapsed) and target.watched == target.dense
+        point, trajectory = self.joint.step(start, rng, tune, _BRIEF if brief else math.inf)
+        if self.joint.review is not review and self._iteration >= _PLUG_IN + 12:
+            assert self.joint.metric is not None
+            for moves in self._collapsed:
+                moves.learn(self.joint.metric, point.draw)
+        draw, size = point.draw, self.joint.step_size.value(False)
+        pairs = zip(self._stage_ones, draw.mapped, strict=True)
+        scores = [one.in_site_order(mapped[1]) for one, mapped in pairs]
+        return Transition(draw.parameters, scores, draw.stage_two, point, trajectory, size)
+
+    def rehearse(self, parameters: np.ndarray, scores: list[np.ndarray]) -> None:
+        """Run every compiled function once."""
+        rng, target = np.random.default_rng(0), self.joint.target
+        start = target(target.position(parameters, scores, rng))
+        metric = Metric.plain(start.position, np.eye(target.dense), np.ones(target.size)[target.dense :])
+        Trajectory(target, metric, 1e-3, rng).rehearse(start)
+        self._holding(scores)
+        for one, own in zip(self._stage_ones, scores, strict=True):
+            one.log_density(own)
+
+    def step_parameters(
+        self,
+        parameters: np.ndarray,
+        scores: list[np.ndarray],
+        rng: np.random.Generator,
+        tune: bool,
+    ) -> Transition:
+        """Move the parameters, with the exposures held."""
+        point, trajectory = self._conditional.step(self._holding(scores)(parameters), rng, tune)
+        draw, size = point.draw, self._conditional.step_size.value(False)
+        return Transition(draw.position, scores, draw.stage_two, point, trajectory, size)
+
+    def stage_two(self, parameters: np.ndarray, scores: list[np.ndarray]) -> float:
+        """Return the log density of all but stage one."""
+        return self._holding(scores)(parameters).stage_two
+
+    def _holding(self, scores: Sequence[np.ndarray]) -> Target:
+        target = self._conditional.target
+        target.held = [one.exposures(own) for one, own in zip(self._stage_ones, scores, strict=True)]
+        return target
+
+    def _study_plug_in(self, parameters: np.ndarray) -> None:
+        """Give each stage one a rotation if it has a copy, and otherwise a reflection."""
+        target, alone = self.joint.target, self._conditional.target
+        if not alone.dense:
+            return
+        inverse = np.linalg.inv(first_metric(alone, alone(parameters)).root)
+        position = np.zeros(target.size)
+        position[target.parameters] = parameters
+        small = slice(target.parameters.start, target.dense)
+
+        def matters(whites: slice, dense: np.ndarray) -> bool:
+            here, there = position.copy(), position.copy()
+            here[small] = there[small] = dense
+            there[whites] = np.random.default_rng(0).standard_normal(len(there[whites]))
+            return differ(target(here).stage_two, target(there).stage_two)
+
+        for copy in self._copies:
+            target.add_rotation(copy, parameters, 1e-3 / np.linalg.norm(inverse, axis=0))
+        self._collapsed = collapsed_moves(target, self._copies)
+        copied = {copy.stage_one for copy in self._copies}
+        for index, whites in enumerate(target.whites):
+            if index not in copied and len(slopes := find_slopes(partial(matters, whites), position[small])):
+                reflection = Reflection.of(slopes, inverse.T @ inverse)
+                self._reflections.append((whites, reflection, Schedule(_REFLECT_EVERY)))
+
+    def _reflected(self, start: Evaluation, whites: slice, reflection: Reflection) -> Evaluation:
+        """Reverse the slopes, and the exposures' errors about the means that they then have."""
+        target, metric = self.joint.target, self.joint.metric
+        small = slice(target.parameters.start, target.dense)
+        here, there = start.position.copy(), start.position.copy()
+        here[whites] = there[whites] = 0.0
+        there[small] = reflection(there[small])
+        # The shift is the same from either side, so the map is its own inverse.
+        pull = np.zeros(target.size)
+        pull[whites] = (target(here).gradient + target(there).gradient)[whites]
+        shift = metric.solve_bulk(pull)[whites] if metric else pull[whites]
+        there[whites] = shift - start.position[whites]
+        return target(there)
