@@ -82,7 +82,9 @@ def cox(rng, areas=452, people=20_000):
     """About a third of the people die in the course of the study."""
     places = rng.random((areas, 2))
     root = np.linalg.cholesky(np.exp(-cdist(places, places) / 0.1))
-    rows = root @ rng.standard_normal(areas) + 0.6 * rng.standard_normal((DRAWS + 1, areas)) @ root.T
+    rows = (
+        root @ rng.standard_normal(areas) + 0.6 * rng.standard_normal((DRAWS + 1, areas)) @ root.T
+    )
     area = rng.integers(areas, size=people)
     times = rng.exponential(np.exp(-0.2 * rows[0, area]))
     latest_first = np.argsort(-times)

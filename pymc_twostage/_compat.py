@@ -1,7 +1,7 @@
 """What differs between PyMC 5 and 6, or between ArviZ 0 and 1."""
 
-import re
 import inspect
+import re
 from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any, TypeAlias

@@ -85,12 +85,18 @@ class StageTwoGradient:
         self._given: list[np.ndarray] = []
 
     def _lay_out(
-        self, model: pm.Model, parameters: Sequence[Variable], fields: Sequence[Variable], point: Mapping[str, np.ndarray]
+        self,
+        model: pm.Model,
+        parameters: Sequence[Variable],
+        fields: Sequence[Variable],
+        point: Mapping[str, np.ndarray],
     ) -> list[Variable]:
         """Order the parameters: small variables, then large ones, then whitened fields."""
         size = {rv: np.size(point[model.rvs_to_values[rv].name]) for rv in parameters}
         whites = [
-            rv for rv in parameters if rv in fields or (size[rv] > _LARGEST_DENSE_WHITE and _is_standard_normal(rv))
+            rv
+            for rv in parameters
+            if rv in fields or (size[rv] > _LARGEST_DENSE_WHITE and _is_standard_normal(rv))
         ]
         others = sorted((rv for rv in parameters if rv not in whites), key=size.__getitem__)
         ends = np.cumsum([0, *(size[rv] for rv in others + whites)]).tolist()

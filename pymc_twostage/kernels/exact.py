@@ -11,7 +11,13 @@ from pymc_twostage.kernels.local import LocalApproximation, LocalGaussian
 from pymc_twostage.kernels.moments import Moments
 from pymc_twostage.kernels.prior import LatentPrior
 from pymc_twostage.kernels.proposals import JointProposals, is_window_end
-from pymc_twostage.kernels.reflection import Reflection, Schedule, curvature_by_differences, differ, find_slopes
+from pymc_twostage.kernels.reflection import (
+    Reflection,
+    Schedule,
+    curvature_by_differences,
+    differ,
+    find_slopes,
+)
 from pymc_twostage.kernels.spectral import SpectralApproximation, SpectralGaussian
 from pymc_twostage.kernels.sweep import SiteSweep
 from pymc_twostage.stage_one.fit import Fit

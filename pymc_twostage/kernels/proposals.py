@@ -70,9 +70,9 @@ class Block:
             self.step *= math.exp(adapt * (accepted - 0.3))
 
     def measure_walk(
-        self, position: np.ndarray, log_density: Callable[[np.ndarray], float], floor: float = 0.7
+        self, position: np.ndarray, log_density: Callable[[np.ndarray], float]
     ) -> None:
-        """Shape the random walk by the target's curvature, or ``floor`` times the proposal's."""
+        """Shape the random walk by the curvature of the target, the unmoved variables held."""
 
         def height(standard: np.ndarray) -> float:
             moved = position.copy()
@@ -83,7 +83,7 @@ class Block:
         curvature = curvature_by_differences(height, np.zeros(size), np.full(size, 0.3))
         if np.isfinite(curvature).all():
             strengths, rotation = np.linalg.eigh(curvature)
-            self.walk_root = self.root @ rotation / np.sqrt(np.maximum(strengths, floor))
+            self.walk_root = self.root @ rotation / np.sqrt(np.maximum(strengths, 0.7))
 
 
 class JointProposals:

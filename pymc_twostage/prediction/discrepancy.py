@@ -10,8 +10,8 @@ from pytensor.graph.basic import Variable
 from scipy.sparse.linalg import splu
 
 from pymc_twostage.discrepancy import DiscrepancyParts
-from pymc_twostage.discrepancy.field import Axis, field_root
 from pymc_twostage.discrepancy.error_copy import error_spread
+from pymc_twostage.discrepancy.field import Axis, field_root
 from pymc_twostage.discrepancy.time_axis import times
 from pymc_twostage.posterior import Posterior
 from pymc_twostage.prediction.request import Request

@@ -207,7 +207,9 @@ class JointStep(ChainStep):
             poor = review.iteration >= 48 and review.steps > _LONG
             if strong or poor:
                 return True
-        return review.iteration >= 96 and (review.steps > 4 * _LONG or review.divergent > _DIVERGENT)
+        return review.iteration >= 96 and (
+            review.steps > 4 * _LONG or review.divergent > _DIVERGENT
+        )
 
     def _begin_exact(self) -> None:
         self._prepare_exact()

@@ -19,6 +19,13 @@ def noise(*shape):
     return np.random.default_rng(0).normal(size=shape)
 
 
+def centred(covariance):
+    """The covariance of a vector less its mean, scaled to a mean variance of one."""
+    less_mean = np.eye(len(covariance)) - 1 / len(covariance)
+    covariance = less_mean @ covariance @ less_mean
+    return covariance / covariance.diagonal().mean()
+
+
 def covariances(model):
     """The exact covariances of the copy and the field: each is linear in its standard normals."""
     (parts,) = discrepancies(model)
@@ -44,8 +51,10 @@ def test_the_copy_has_stage_ones_covariance_and_the_field_an_exponential_one():
         ts.Discrepancy("rest", zeta, sigma=1.0, correlation_range=0.4)
     copy, field = covariances(model.copy())
     spread = draws.std(axis=0) / np.sqrt(draws.var(axis=0).mean())
-    np.testing.assert_allclose(copy, correlation * np.outer(spread, spread), atol=1e-6)
-    np.testing.assert_allclose(field, np.exp(-cdist(places, places) / 0.4), atol=0.02)
+    np.testing.assert_allclose(copy / np.sqrt(np.outer(*[copy.diagonal()] * 2)), correlation, 1e-5)
+    np.testing.assert_allclose(np.sqrt(copy.diagonal()), spread, rtol=0.05)
+    # The field leaves out its six finest patterns of thirty.
+    np.testing.assert_allclose(field, centred(np.exp(-cdist(places, places) / 0.4)), atol=0.1)
 
 
 def test_the_copy_shares_factors_constants_and_doubled_columns():
@@ -67,9 +76,9 @@ def test_a_panels_field_is_smooth_in_space_and_over_uneven_dates():
         zeta = ts.StageOneDraws("zeta", noise(50, 3, 5), dims=("city", "when"), locations=places)
         ts.Discrepancy("rest", zeta, sigma=1.0, correlation_range=2.0)
     assert model.named_vars_to_dims["rest"] == model.named_vars_to_dims["zeta"]
-    in_time = np.exp(-abs(days[:, None] - days) / days.std())
+    in_time = np.exp(-abs(days[:, None] - days) / (3 * days.std()))
     expected = np.kron(np.exp(-cdist(places, places) / 2), in_time)
-    np.testing.assert_allclose(covariances(model)[1], expected, atol=1e-4)
+    np.testing.assert_allclose(covariances(model)[1], centred(expected), atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """One chain of gradient moves: on the parameters alone, or on them and the exposures together."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +20,6 @@ _PLUG_IN = 6
 #: With the exposures held, the parameters' spread changes from one iteration to the next.
 _JOINT_ACCEPTANCE, _CONDITIONAL_ACCEPTANCE = 0.85, 0.95
 _REFLECT_EVERY = 4
-_BRIEF = 1.2
 
 
 @dataclass(frozen=True)
@@ -101,9 +99,8 @@ class JointSampler:
         for moves in self._collapsed:
             start = moves.run(start, rng, tune)
         review = self.joint.review
-        # With the slow parameters taken care of, a trajectory has only the rest to renew.
-        brief = any(moves.renews for moves in self._collapsed) and target.watched == target.dense
-        point, trajectory = self.joint.step(start, rng, tune, _BRIEF if brief else math.inf)
+        held = sorted({element for moves in self._collapsed for element in moves.renewed})
+        point, trajectory = self.joint.step(start, rng, tune, held)
         if self.joint.review is not review and self._iteration >= _PLUG_IN + 12:
             assert self.joint.metric is not None
             for moves in self._collapsed:
@@ -117,7 +114,9 @@ class JointSampler:
         """Run every compiled function once."""
         rng, target = np.random.default_rng(0), self.joint.target
         start = target(target.position(parameters, scores, rng))
-        metric = Metric.plain(start.position, np.eye(target.dense), np.ones(target.size)[target.dense :])
+        metric = Metric.plain(
+            start.position, np.eye(target.dense), np.ones(target.size)[target.dense :]
+        )
         Trajectory(target, metric, 1e-3, rng).rehearse(start)
         self._holding(scores)
         for one, own in zip(self._stage_ones, scores, strict=True):
@@ -141,7 +140,9 @@ class JointSampler:
 
     def _holding(self, scores: Sequence[np.ndarray]) -> Target:
         target = self._conditional.target
-        target.held = [one.exposures(own) for one, own in zip(self._stage_ones, scores, strict=True)]
+        target.held = [
+            one.exposures(own) for one, own in zip(self._stage_ones, scores, strict=True)
+        ]
         return target
 
     def _study_plug_in(self, parameters: np.ndarray) -> None:
@@ -165,7 +166,9 @@ class JointSampler:
         self._collapsed = collapsed_moves(target, self._copies)
         copied = {copy.stage_one for copy in self._copies}
         for index, whites in enumerate(target.whites):
-            if index not in copied and len(slopes := find_slopes(partial(matters, whites), position[small])):
+            if index not in copied and len(
+                slopes := find_slopes(partial(matters, whites), position[small])
+            ):
                 reflection = Reflection.of(slopes, inverse.T @ inverse)
                 self._reflections.append((whites, reflection, Schedule(_REFLECT_EVERY)))
 

@@ -5,6 +5,7 @@ covariance. The bulk has a scale for each element, a few directions with scales 
 *shear*: it follows the dense elements along its regression on them.
 """
 
+import copy
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,6 +27,8 @@ class Metric:
     #: The shear is ``(weights @ a) @ patterns``.
     weights: np.ndarray
     patterns: np.ndarray
+    #: How many of the first coordinates are held at zero.
+    held: int = field(init=False, default=0)
     _inverse_root: np.ndarray = field(init=False)
     _unstretch: np.ndarray = field(init=False)
 
@@ -54,6 +57,20 @@ class Metric:
         white = np.zeros(len(self.centre))
         white[: len(dense)] = self._inverse_root @ (dense - self.centre[: len(dense)])
         return self.colour(white)
+
+    def holding(self, elements: np.ndarray, position: np.ndarray) -> "Metric":
+        """Return the conditional metric, under which some dense elements keep their values."""
+        count, new = len(elements), copy.copy(self)
+        turn = np.linalg.qr(self.root[elements].T, mode="complete")[0]
+        new.root, new.weights = self.root @ turn, self.weights @ turn
+        new._inverse_root, new.held = turn.T @ self._inverse_root, count
+        white = np.zeros(len(position))
+        white[:count] = new._inverse_root[:count] @ (position - self.centre)[: len(turn)]
+        new.centre = new.colour(white)
+        new.centre[elements] = position[elements]
+        new.root[:, :count] = new.root[elements] = new._inverse_root[:count] = 0.0
+        new.weights[:, :count] = 0.0
+        return new
 
     def pull(self, gradient: np.ndarray) -> np.ndarray:
         """Turn a gradient in the position into one in the coordinates."""

@@ -63,6 +63,7 @@ class Trajectory:
         """Double until a U-turn, ``deepest`` doublings or ``longest`` in time; return a point."""
         rng, metric = self._rng, self._metric
         momentum = rng.standard_normal(self._target.size)
+        momentum[: metric.held] = 0.0
         self.energy = momentum.dot(momentum) / 2 - start.log_density
         white, pull = metric.whiten(start.position), metric.pull(start.gradient)
         origin = Phase(white, momentum, pull, self.energy, start, 0)

@@ -80,7 +80,9 @@ class Rotation:
         _turn(gradient, self.error.start, self.copy, -math.atan2(scale, loading))
         torque /= loading * loading + scale * scale + 1e-300
         gradient[: len(self.weights)] -= torque * scale * gain * self.weights
-        gradient[self.scale] -= torque * loading * self.softness * math.expm1(-scale / self.softness)
+        gradient[self.scale] -= (
+            torque * loading * self.softness * math.expm1(-scale / self.softness)
+        )
         if self.log_scale is not None:
             gradient[self.log_scale] -= torque * scale * loading / 2
 

@@ -1,6 +1,7 @@
 """One chain's Hamiltonian sampler, and how it tunes its metric and step size."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,8 @@ _REFITS = {4: 1, 12: 1, 24: 2, 48: 3, 96: 3, 192: 4}
 _EARLY, _EARLY_DEPTH = 48, 6
 #: Three steps of this size make half a turn, so a longer one gains nothing.
 _LARGEST_STEP = 1.0
+#: With the slow elements held, this much of a turn renews the rest well enough.
+_BRIEF = 1.0
 #: A window keeps at most this many numbers.
 _WINDOW_BUDGET = 4_000_000
 
@@ -88,18 +91,25 @@ class HamiltonianSampler:
         self._steps = self._divergences = 0
 
     def step(
-        self, start: Evaluation, rng: np.random.Generator, tune: bool, longest: float = math.inf
+        self, start: Evaluation, rng: np.random.Generator, tune: bool, held: Sequence[int] = ()
     ) -> tuple[Phase, Trajectory]:
-        """Return the next point, and the trajectory that it came from."""
+        """Return the next point, and the trajectory that it came from.
+
+        The dense elements that are ``held`` are the slow ones, which other moves renew.
+        """
         if self.metric is None:
             metric, _ = fit_metric(self.target, first_metric(self.target, start), [start], 1)
             self.metric = correct_metric(metric, [start])[0]
         # A fixed size could fall in step with the turning.
         size = self.step_size.value(tune) * (0.9 + 0.2 * rng.random())
         early = tune and self._tuned < _EARLY
-        trajectory = Trajectory(self.target, self.metric, size, rng)
+        metric, longest = self.metric, self._longest
+        if len(held):
+            metric = metric.holding(np.array(held), start.position)
+            longest = _BRIEF if self.target.watched == self.target.dense else longest
+        trajectory = Trajectory(self.target, metric, size, rng)
         deepest = min(self._deepest, _EARLY_DEPTH) if early else self._deepest
-        point = trajectory.run(start, deepest, min(longest, self._longest))
+        point = trajectory.run(start, deepest, longest)
         if tune:
             self._learn(point.draw, trajectory)
         return point, trajectory
@@ -123,7 +133,9 @@ class HamiltonianSampler:
         # Where the Gaussian fits, a third of a turn gives an independent draw.
         fits = self._tuned >= 24 and widest < 1.5 and self.target.watched == self.target.dense
         self._longest = 1.7 * max(widest, 1.0) if fits else math.inf
-        self.review = Review(self._tuned, feedback, self._steps / length, self._divergences / length)
+        self.review = Review(
+            self._tuned, feedback, self._steps / length, self._divergences / length
+        )
         self.step_size.restart(self._tuned // 8 if self._tuned > 24 else 0)
         self._window, self._steps, self._divergences = [], 0, 0
         self._window_start, self._window_end = self._tuned, max(2 * self._tuned, 12)
