@@ -6,12 +6,18 @@ import pymc as pm
 
 #: Standard errors allowed. A sound comparison fails about once in 150,000.
 Z = 4.5
+#: A chain with fewer effective draws is stuck, and would only widen its own tolerance.
+FEWEST_EFFECTIVE = 40
 
 
 def mcse(chains):
     """The standard error of the mean of an array of shape (chain, draw)."""
     chains = np.atleast_2d(np.asarray(chains, dtype=float))
-    return chains.std() / np.sqrt(float(az.ess(chains, method="mean"))) if chains.std() else 0.0
+    if not chains.std():
+        return 0.0
+    effective = float(az.ess(chains, method="mean"))
+    assert effective >= FEWEST_EFFECTIVE, f"only {effective:.0f} effective draws"
+    return chains.std() / np.sqrt(effective)
 
 
 def assert_mean(chains, expected, error=0.0):

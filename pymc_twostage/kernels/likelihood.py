@@ -49,6 +49,14 @@ def term_groups(fit: Fit, level: str, owner: np.ndarray, group: np.ndarray) -> n
     return np.append(of_element, spare)[owner]
 
 
+def stored_scores(fit: Fit, rng: np.random.Generator) -> np.ndarray:
+    """Return the scores of a random stored draw, from which to start a chain."""
+    assert fit.density is not None
+    row = fit.contract(fit.draws.flat[fit.draws.pick(rng)])
+    # A draw that lies on a bound has a score far out in the tail.
+    return np.clip(fit.density.marginals.inverse(row), -8.0, 8.0)
+
+
 class ScoreLikelihood:
     """The likelihood as a function of the sites' scores, in the dependence's order.
 

@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_twostage.kernels.exact import ExactSampler
 from pymc_twostage.kernels.importance import ResampleSampler, collapsed
-from pymc_twostage.kernels.likelihood import Values
+from pymc_twostage.kernels.likelihood import Values, stored_scores
 from pymc_twostage.kernels.proposals import FIRST_WINDOW
 from pymc_twostage.steps.base import Point, StageOneStep, Variables, check_count
 from pymc_twostage.steps.bending import BendingWatch
@@ -150,9 +150,7 @@ class AISStep(StageOneStep):
         """Return the scores of a stored draw that the likelihood allows, or else those given."""
         fit = self.fit
         assert fit.density is not None
-        row = fit.contract(fit.draws.flat[fit.draws.pick(self.rng)])
-        # A draw that lies on a bound has a score far out in the tail.
-        drawn = np.clip(fit.density.marginals.inverse(row), -8.0, 8.0)
+        drawn = stored_scores(fit, self.rng)
         exposures = fit.expand(fit.density.marginals.forward(drawn)[0])
         return drawn if np.isfinite(self._likelihood(exposures, values)[0]).all() else scores
 

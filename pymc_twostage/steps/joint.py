@@ -234,7 +234,8 @@ class JointStep(ChainStep):
             stats["model_logp"] = self._logp(self._sampler.stage_two(parameters, scores), scores)
             stats["energy"] = self.rng.chisquare(len(parameters)) / 2 - stats["model_logp"]
             stats["mean_tree_accept"] = own[stat_name(step.variable, "ais", "joint_accept")]
-            stats["step_size"] = stats["tree_size"] = 0.0
+            stats["step_size"] = stats["step_size_bar"] = self._sampler.conditional_step_size
+            stats["tree_size"] = 0.0
         else:
             moved = self._sampler.step_parameters(parameters, scores, self.rng, self.tune)
             point = self._write(point, moved, stats)

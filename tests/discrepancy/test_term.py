@@ -53,8 +53,9 @@ def test_the_copy_has_stage_ones_covariance_and_the_field_an_exponential_one():
     spread = draws.std(axis=0) / np.sqrt(draws.var(axis=0).mean())
     np.testing.assert_allclose(copy / np.sqrt(np.outer(*[copy.diagonal()] * 2)), correlation, 1e-5)
     np.testing.assert_allclose(np.sqrt(copy.diagonal()), spread, rtol=0.05)
-    # The field leaves out its six finest patterns of thirty.
-    np.testing.assert_allclose(field, centred(np.exp(-cdist(places, places) / 0.4)), atol=0.1)
+    values, vectors = np.linalg.eigh(np.exp(-cdist(places, places) / 0.4))
+    leading = vectors[:, -24:] * values[-24:] @ vectors[:, -24:].T
+    np.testing.assert_allclose(field, centred(leading), atol=1e-8)
 
 
 def test_the_copy_shares_factors_constants_and_doubled_columns():

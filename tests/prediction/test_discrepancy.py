@@ -7,6 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import pymc_twostage as ts
+from pymc_twostage.discrepancy import discrepancies
 from tests.posteriors import posterior
 from tests.prediction.made import NEW, OLD, TINY, N, exposure, predicted
 
@@ -38,6 +39,10 @@ def check(found, mean, covariance):
     np.testing.assert_allclose(np.cov(rest.T), covariance, atol=4 * sd**2 * (2 / COUNT) ** 0.5)
 
 
+def gain(model):
+    return discrepancies(model)[0].field.gain
+
+
 def kriged(old, new, field, scale):
     def correlation(a, b):
         return np.exp(-cdist(a, b) / 2)
@@ -57,7 +62,7 @@ def test_the_field_is_kriged_to_the_new_places():
     places = np.vstack([RNG.random((2, 2)), PLACES[4]])
     new = ts.StageOne(NEW[:, :3], locations=places, marginals="normal", dependence="independent")
     found = predicted(model, idata, new)
-    check(found, *kriged(PLACES, places, field, 3.0))
+    check(found, *kriged(PLACES, places, field, 3.0 * gain(model)))
 
     with pytest.warns(UserWarning, match="no locations"):
         found = predicted(model, idata, NEW[:, :2])
@@ -68,7 +73,7 @@ def test_the_field_goes_on_in_time():
     days = pd.date_range("2020-01-01", periods=N + 4)
     model, idata, field = guarded(TINY, 3.0, {"day": days[:N]}, dims="day")
     found = predicted(model, idata, NEW[:, :2], coords={"day": days[[N, N + 3]]})
-    check(found, *kriged(np.arange(N)[:, None], np.array([[N], [N + 3]]), field, 3.0))
+    check(found, *kriged(np.arange(N)[:, None], np.array([[N], [N + 3]]), field, 3.0 * gain(model)))
     with pytest.raises(ValueError, match="when the new units are"):
         predicted(model, idata, NEW[:, :2])
 

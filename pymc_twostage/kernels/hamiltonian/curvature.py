@@ -121,7 +121,7 @@ def _bulk_scale(
     target = curvature.target
     diagonal, rest = curvature.diagonal(old.scale, rng)
     # A standard normal shrinks only as far as its curvature is its own, and not a direction's.
-    precision = np.maximum(diagonal - rest, 1.0)
+    precision = np.maximum(diagonal - 2 * rest, 1.0)
     others = slice(target.dense, target.watched)
     count = target.watched - target.dense
     precision[:count] = np.maximum(np.abs(diagonal[:count]), 0.1 * old.scale[:count] ** -2)

@@ -1,7 +1,7 @@
 """One chain of gradient moves: on the parameters alone, or on them and the exposures together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -68,6 +68,7 @@ class JointSampler:
         )
         self._conditional = self._new_conditional()
         self._iteration = 0
+        self._start: list[np.ndarray] = []
         self._collapsed: list[CollapsedMoves] = []
         self._reflections: list[tuple[slice, Reflection, Schedule]] = []
 
@@ -81,14 +82,7 @@ class JointSampler:
         """Move everything."""
         self._iteration += 1
         if tune and self._iteration <= _PLUG_IN:
-            if self._iteration == 1:
-                alone = self._holding(scores)
-                parameters = climb(alone, alone(parameters)).position
-            moved = self.step_parameters(parameters, scores, rng, tune)
-            if self._iteration == _PLUG_IN:
-                self._study_plug_in(moved.parameters)
-                self._conditional = self._new_conditional()
-            return moved
+            return self._step_plug_in(parameters, scores, rng)
         target = self.joint.target
         start = target(target.position(parameters, scores, rng))
         for whites, reflection, schedule in self._reflections:
@@ -109,6 +103,29 @@ class JointSampler:
         pairs = zip(self._stage_ones, draw.mapped, strict=True)
         scores = [one.in_site_order(mapped[1]) for one, mapped in pairs]
         return Transition(draw.parameters, scores, draw.stage_two, point, trajectory, size)
+
+    def _step_plug_in(
+        self, parameters: np.ndarray, scores: list[np.ndarray], rng: np.random.Generator
+    ) -> Transition:
+        """Fit the parameters to the starting exposures, and send the chains off apart."""
+        if self._iteration == 1:
+            self._start = scores
+            alone = self._holding(scores)
+            parameters = climb(alone, alone(parameters)).position
+        moved = self.step_parameters(parameters, self._start, rng, True)
+        if self._iteration == _PLUG_IN:
+            self._study_plug_in(moved.parameters)
+            self._conditional = self._new_conditional()
+        # PyMC starts every chain at the centre, unless the user has said otherwise.
+        pairs = zip(self._stage_ones, self._start, strict=True)
+        drawn = [one.draw(rng) if np.abs(own).max() < 1e-6 else own for one, own in pairs]
+        height = self.stage_two(moved.parameters, drawn)
+        return replace(moved, scores=drawn, stage_two=height) if np.isfinite(height) else moved
+
+    @property
+    def conditional_step_size(self) -> float:
+        """The step size that moves of the parameters alone have been tuned to."""
+        return self._conditional.step_size.value(False)
 
     def rehearse(self, parameters: np.ndarray, scores: list[np.ndarray]) -> None:
         """Run every compiled function once."""
@@ -131,7 +148,7 @@ class JointSampler:
     ) -> Transition:
         """Move the parameters, with the exposures held."""
         point, trajectory = self._conditional.step(self._holding(scores)(parameters), rng, tune)
-        draw, size = point.draw, self._conditional.step_size.value(False)
+        draw, size = point.draw, self.conditional_step_size
         return Transition(draw.position, scores, draw.stage_two, point, trajectory, size)
 
     def stage_two(self, parameters: np.ndarray, scores: list[np.ndarray]) -> float:

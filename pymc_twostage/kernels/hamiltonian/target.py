@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -10,7 +11,7 @@ from numba import njit
 
 from pymc_twostage.kernels import triangular
 from pymc_twostage.kernels.hamiltonian.rotation import Copy, Rotation
-from pymc_twostage.kernels.likelihood import exposures_at
+from pymc_twostage.kernels.likelihood import exposures_at, stored_scores
 from pymc_twostage.kernels.prior import LatentPrior, combine, project, square
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.marginals import map_site
@@ -37,6 +38,7 @@ class WhitenedStageOne:
     def __init__(self, fit: Fit) -> None:
         assert fit.density is not None
         dependence = fit.density.dependence
+        self._fit = fit
         self.prior = prior = LatentPrior(dependence)
         self._order, self._place = dependence.order, np.argsort(dependence.order)
         self.size, self.scaled = prior.factors + prior.size, prior.scaled
@@ -73,6 +75,10 @@ class WhitenedStageOne:
         """
         arrays = (*mapped[1:], self._position, *self._mixing)
         return _backward(gradient, white, log_scale, self.prior.nu, out, *arrays)
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Return the scores of a random stored draw."""
+        return stored_scores(self._fit, rng)
 
     def exposures(self, scores: np.ndarray) -> np.ndarray:
         """Return the flat exposures of scores in the sites' own order."""
@@ -122,7 +128,7 @@ class Target:
         self.dense, self.watched = scales + stage_two.dense, scales + stage_two.watched
         self.parameters = slice(scales, scales + stage_two.size)
         ends = np.cumsum([self.parameters.stop, *(one.size for one in stage_ones)]).tolist()
-        self.whites = [slice(*pair) for pair in zip(ends[:-1], ends[1:], strict=True)]
+        self.whites = [slice(*pair) for pair in pairwise(ends)]
         self.size = ends[-1]
         places = iter(range(scales))
         self._parts = [

@@ -1,0 +1,199 @@
+"""The default step against quadrature, and as a citizen of ``pm.sample``."""
+
+import pickle
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy.spatial.distance import cdist
+
+import pymc_twostage as ts
+from pymc_twostage.discrepancy import discrepancies
+from pymc_twostage.steps.joint import JointStep
+from tests.checks import assert_mean, sample
+
+N = 90
+PLACES = np.random.default_rng(0).random((N, 2))
+CORRELATION = np.exp(-cdist(PLACES, PLACES) / 0.3)
+
+
+def study(slope, spread=1.0, noise=1.0, pattern=0.0, seed=0):
+    """Return a stage one, an outcome, and the mean and covariance of the fitted density."""
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(0, spread, N) + rng.multivariate_normal(np.zeros(N), CORRELATION, 501)
+    y = slope * rows[0] + pattern * np.sin(5 * PLACES[:, 0]) + rng.normal(0, noise, N)
+    stage_one = ts.StageOne(rows[1:], locations=PLACES, marginals="normal", dependence="vecchia")
+    density = stage_one._fit.density
+    assert np.isinf(density.dependence.nu)
+    scale = density.marginals.scale
+    covariance = density.dependence.covariance(np.arange(N)) * np.outer(scale, scale)
+    return stage_one, y, density.marginals.loc, covariance
+
+
+def regression(stage_one, y, sigma=None, guarded=False):
+    with pm.Model() as model:
+        zeta = ts.StageOneDraws("zeta", stage_one)
+        mean = pm.Normal("intercept", 0, 2) + pm.Normal("slope", 0, 2) * zeta
+        if guarded:
+            mean += ts.Discrepancy("rest", zeta, sigma=1.0)
+        pm.Normal("y", mean, sigma or pm.LogNormal("sigma", -0.5, 0.4), observed=y)
+    return model
+
+
+def log_marginal(y, mean, covariance, slopes, sigmas):
+    """Return the log posterior on a grid, with everything Gaussian integrated out."""
+    values, vectors = np.linalg.eigh(covariance + 4)
+    variances = values + np.asarray(sigmas)[:, None] ** 2
+    squares = (y @ vectors - np.asarray(slopes)[:, None] * (mean @ vectors)) ** 2
+    fits = -(np.log(variances).sum(axis=1) + squares @ (1 / variances).T) / 2
+    return fits - np.asarray(slopes)[:, None] ** 2 / 8
+
+
+def normalised(logs):
+    weights = np.exp(logs - np.max(logs))
+    return weights / weights.sum()
+
+
+def slope_posterior(y, mean, covariance, sigma):
+    slopes = np.linspace(-3, 3, 400)
+    logs = [log_marginal(y, mean, b * b * covariance, [b], [sigma])[0, 0] for b in slopes]
+    return slopes, normalised(logs)
+
+
+def used_exact_ais(fit):
+    return bool(fit.sample_stats["zeta_ais_slice_accept"].notnull().all())
+
+
+@pytest.fixture(scope="module")
+def weak():
+    stage_one, y, mean, covariance = study(0.3)
+    return regression(stage_one, y, 1.0), *slope_posterior(y, mean, covariance, 1.0)
+
+
+@pytest.mark.both
+def test_weak_feedback_is_left_to_gradient_moves_and_matches_quadrature(weak):
+    model, slopes, weights = weak
+    fit = sample(1500, model=model)
+    assert not used_exact_ais(fit)
+    assert not fit.sample_stats["diverging"].any()
+    assert_mean(fit.posterior["slope"], weights @ slopes)
+    assert_mean(fit.posterior["slope"] ** 2, weights @ slopes**2)
+    last = {name: values.to_numpy()[-1, -1] for name, values in fit.posterior.items()}
+    assert fit.sample_stats["lp"][-1, -1] == pytest.approx(model.compile_logp()(last))
+
+
+@pytest.mark.parametrize(("slope", "noise", "exact"), [(1.0, 0.5, True), (0.8, 1.0, False)])
+def test_a_chain_visits_both_signs_in_proportion(slope, noise, exact, monkeypatch):
+    if not exact:
+        monkeypatch.setattr("pymc_twostage.steps.joint._STRONG_IF_SPLIT", np.inf)
+    stage_one, y, mean, covariance = study(slope, spread=0.03, noise=noise)
+    slopes, weights = slope_posterior(y, mean, covariance, noise)
+    below = weights[slopes < 0].sum()
+    assert 0.03 < below < 0.97
+    fit = sample(2000, chains=1, model=regression(stage_one, y, noise))
+    assert used_exact_ais(fit) == exact
+    assert_mean(fit.posterior["slope"] < 0, below)
+    assert_mean(abs(fit.posterior["slope"]), weights @ abs(slopes))
+
+
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_a_chain_leaves_a_negligible_mode(by_hand):
+    stage_one, y, mean, covariance = study(2.0, spread=0.3, noise=0.5)
+    slopes, weights = slope_posterior(y, mean, covariance, 0.5)
+    assert weights[slopes < 0].sum() < 1e-6
+    with regression(stage_one, y, 0.5) as model:
+        start = {"slope": -2.0, "zeta": -y / 2}
+        step = ts.AISStep(model["zeta"]) if by_hand else None
+        assert (sample(50, tune=100, initvals=start, step=step).posterior["slope"] > 0).all()
+
+
+@pytest.fixture(scope="module")
+def guarded():
+    stage_one, y, mean, covariance = study(1.0, spread=0.5, noise=0.4, pattern=1.0)
+    return regression(stage_one, y, guarded=True), y, mean, covariance
+
+
+@pytest.mark.both
+def test_a_guarded_model_matches_quadrature(guarded):
+    model, y, mean, covariance = guarded
+    patterns = discrepancies(model)[0].field.patterns
+    typical, field = covariance.diagonal().mean(), patterns @ patterns.T
+    # The radius and angle of (slope * typical error, copy scale); every grid is of midpoints.
+    radii, angles, fields = (
+        (np.arange(count) + 0.5) * top / count for count, top in ((22, 2.6), (90, np.pi), (14, 2.8))
+    )
+    sigmas = np.exp(np.linspace(-2.2, 0.4, 18))
+    logs = np.empty((len(radii), len(fields), len(angles), len(sigmas)))
+    for i, radius in enumerate(radii):
+        slopes, copies = radius * np.cos(angles) / typical**0.5, radius * np.sin(angles)
+        for j, scale in enumerate(fields):
+            both = radius**2 * covariance / typical + scale**2 * field
+            priors = np.log(radius) - (copies[:, None] ** 2 + scale**2) / 2
+            logs[i, j] = log_marginal(y, mean, both, slopes, sigmas) + priors
+    weights = normalised(logs - (np.log(sigmas) + 0.5) ** 2 / 0.32)
+    radius, scale, angle, sigma = np.ix_(radii, fields, angles, sigmas)
+    grids = {
+        "slope": radius * np.cos(angle) / typical**0.5,
+        "rest_copy_scale": radius * np.sin(angle),
+        "rest_field_scale": scale,
+        "sigma": sigma,
+    }
+    fit = sample(1000, model=model).posterior
+    for name, grid in grids.items():
+        assert_mean(fit[name], (weights * grid).sum())
+        assert_mean(fit[name] ** 2, (weights * grid**2).sum())
+
+
+def advance(step, point, count):
+    for _ in range(count):
+        point = step.step(point)[0]
+    return point
+
+
+@pytest.fixture(params=["gradient", "exact", "guarded", "by hand"])
+def make_step(request, weak, guarded):
+    strong = request.param in ("exact", "by hand")
+    model = regression(*study(3.0)[:2], 1.0) if strong else weak[0]
+    model = guarded[0] if request.param == "guarded" else model
+    if request.param == "by hand":
+        return model, lambda: ts.AISStep(model["zeta"], model=model, rng=0)
+    return model, lambda: JointStep(model.value_vars, model=model, rng=0)
+
+
+def learnt(step):
+    """The numbers that tuning sets."""
+    exact = [step] if isinstance(step, ts.AISStep) else [s for s in step._exact if s._sampler]
+    found = [own._sampler.proposals.blocks for own in exact]
+    if isinstance(step, JointStep):
+        joint = step._sampler.joint
+        found += [joint.metric, joint.step_size, [m._block for m in step._sampler._collapsed]]
+    return pickle.dumps(found)
+
+
+def test_a_saved_state_restores_the_chain_and_nothing_adapts_after_tuning(make_step):
+    model, make = make_step
+    first, second = make(), make()
+    point = advance(first, model.initial_point(), 70)
+    second.sampling_state = pickle.loads(pickle.dumps(first.sampling_state))
+    ends = []
+    for step in (first, second):
+        later = advance(step, point, 60)
+        step.stop_tuning()
+        later = advance(step, later, 1)
+        frozen = learnt(step)
+        ends.append(advance(step, later, 100))
+        assert learnt(step) == frozen
+    np.testing.assert_equal(*ends)
+
+
+@pytest.mark.both
+@pytest.mark.parametrize("options", [{"ais": {"joint_moves": 0}}, {"nuts": {"step_scale": 0.1}}])
+def test_options_for_the_separate_steps_still_reach_them(weak, options):
+    assert used_exact_ais(sample(20, tune=20, chains=1, model=weak[0], **options))
+
+
+def test_a_model_without_a_stage_one_is_left_to_pymc(caplog):
+    with pm.Model(), caplog.at_level("INFO", "pymc"):
+        pm.Normal("x")
+        sample(20, tune=20, chains=1, nuts_sampler="pymc")
+    assert "NUTS: [x]" in caplog.text
