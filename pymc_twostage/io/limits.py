@@ -33,8 +33,8 @@ def check_expansion(packed: int, unpacked: int) -> None:
     most = min(max(FREE_BYTES, MOST_RATIO * packed), _BYTES_PER_NUMBER * MOST_NUMBERS)
     if unpacked > most:
         raise TooLargeError(
-            f"its {packed / 1e6:,.1f} MB expand past the limit of {most / 1e6:,.0f} MB for a file "
-            "of that size. If it really holds draws, unpack it or save it without compression."
+            f"{packed / 1e6:,.1f} MB of it expand past the limit for that much, which is "
+            f"{most / 1e6:,.0f} MB. If it really holds draws, unpack it or save it uncompressed."
         )
 
 

@@ -1,5 +1,6 @@
 """ArviZ data, netCDF and NumPy files."""
 
+import json
 import pickle
 import sys
 
@@ -91,6 +92,11 @@ def test_nothing_is_unpickled(tmp_path):
     np.savez(tmp_path / "a.npz", pm=POOLED, ids=np.array([Tripwire()] * 3))
     for name in ("a.pkl", "b.npy"):
         (tmp_path / name).write_bytes(pickle.dumps(Tripwire()))
+    (tmp_path / "a.zarr").mkdir()
+    (tmp_path / "a.zarr" / "0").write_bytes(pickle.dumps(Tripwire()))
+    array = {"zarr_format": 2, "shape": [3], "chunks": [3], "dtype": "<f8", "order": "C"}
+    array |= {"fill_value": 0, "filters": None, "compressor": {"id": "pickle"}}
+    (tmp_path / "a.zarr" / ".zarray").write_text(json.dumps(array))
     for path in tmp_path.iterdir():
         with pytest.raises(ValueError, match="never"):
             read_draws(path)

@@ -238,4 +238,4 @@ def test_sparse_tables_are_never_filled_in(tmp_path):
     np.testing.assert_allclose(read_draws(tmp_path / "a.xlsx"), VALUES)
     k = np.arange(100_000)
     with pytest.raises(ValueError, match="site 0 has 1 of the 50000 draws"):
-        read_draws(pd.DataFrame({"draw": k // 2, "site": k, "value": k + 0.5}), unit="site")
+        read_draws(pd.DataFrame({"draw": k // 2, "site": k, "value": k + 0.5}))

@@ -136,6 +136,7 @@ def test_layouts(read, text, arguments):
         (BY_DRAW.replace("4.75", '"4.75'), "line 3 opens a quote"),
         (BY_DRAW.replace("05003", "05001"), "several columns are named '05001'"),
         (BY_DRAW.replace("05001", ""), "Give every column a name"),
+        ("5001,,5005\n1.5,2.5,3.5\n2.5,1.5,3.5\n4.5,1.5,3.5\n", "Give every column a name"),
         (R_MATRIX + '"mean",1.5,2.5\n', "line 5: 'mean'"),
         (LONG.rsplit("draw_9", 1)[0], "county 05001 has 2 of the 3 draws: it lacks draw draw_9"),
         (LONG + "draw_9,05001,1,-92.5,7\n", "line 8 repeats county 05001 of line 7"),
@@ -235,6 +236,12 @@ def test_a_long_file_is_read_across_chunks(read):
     values = np.random.default_rng(0).normal(size=(300, 800))
     text = pd.DataFrame(values).add_prefix("site ").to_csv()
     np.testing.assert_array_equal(read(text), values)
+    by_unit = pd.DataFrame(values, pd.Index([f"0{k}" for k in range(300)], name="id")).add_prefix(
+        "draw_"
+    )
+    np.testing.assert_array_equal(read(by_unit.to_csv()).sel(id=by_unit.index), values.T)
+    with pytest.raises(ValueError, match="line 301 has 800 fields"):
+        read(text.rsplit(",", 1)[0] + "\n")
     with pytest.raises(ValueError, match="line 301, column 'site 799'"):
         read(text.rstrip() + "x\n")
 

@@ -10,6 +10,7 @@ import zipfile
 import zlib
 from contextlib import ExitStack
 from importlib import import_module
+from io import BufferedReader
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -32,14 +33,16 @@ def unpack(path: Path, stack: ExitStack) -> Path:
     """Return a plain file, named as it was before it was packed. It lasts as long as ``stack``."""
     packed, report = path.stat().st_size, progress(f"Unpacking {path.name}")
     try:
-        for _ in range(_MOST_LAYERS):
-            if path.is_dir() or (member := _open_member(path, stack)) is None:
+        for layer in range(0 if path.is_dir() else _MOST_LAYERS):
+            file = stack.enter_context(path.open("rb"))
+            if (member := _open_member(path, file, stack)) is None:
+                file.close()
                 break
             name, stream = member
             path = Path(stack.enter_context(TemporaryDirectory())) / (Path(name).name or "draws")
             with path.open("wb") as plain:
                 while block := stream.read(1 << 22):
-                    check_expansion(packed, plain.tell() + len(block))
+                    check_expansion(packed if layer else file.tell(), plain.tell() + len(block))
                     plain.write(block)
                     report(f"{plain.tell() / 1e6:,.0f} MB")
     except Exception as error:
@@ -54,28 +57,27 @@ def unpack(path: Path, stack: ExitStack) -> Path:
     return path
 
 
-def _open_member(path: Path, stack: ExitStack) -> tuple[str, Any] | None:
-    with path.open("rb") as file:
-        start = file.read(262)
+def _open_member(path: Path, file: BufferedReader, stack: ExitStack) -> tuple[str, Any] | None:
+    start = file.peek(262)[:262]
     if start.startswith(b"PK\x03\x04"):
-        archive = stack.enter_context(zipfile.ZipFile(path))
+        archive = stack.enter_context(zipfile.ZipFile(file))
         check_expansion(path.stat().st_size, sum(item.file_size for item in archive.infolist()))
         if path.name.lower().endswith((".npz", ".xlsx", ".xlsm", ".ods", ".zarr.zip")):
             return None
         name = _only([name for name in archive.namelist() if not name.endswith("/")])
         return name, stack.enter_context(archive.open(name))
     if start[257:] == b"ustar":
-        tar = stack.enter_context(tarfile.TarFile(path))
+        tar = stack.enter_context(tarfile.TarFile(fileobj=file))
         name = _only([member.name for member in tar if member.isfile()])
         return name, tar.extractfile(name)
     for magic, opener in (rb"\x1f\x8b", gzip), (rb"\xfd7zXZ", lzma), (rb"BZh\d1AY", bz2):
         if re.match(magic, start):
-            return _SUFFIX.sub("", path.name), stack.enter_context(opener.open(path))
+            return _SUFFIX.sub("", path.name), stack.enter_context(opener.open(file))
     if start.startswith(b"\x28\xb5\x2f\xfd"):
         zstd = library(
             "backports.zstd" if sys.version_info < (3, 14) else "compression.zstd", path.name
         )
-        return _SUFFIX.sub("", path.name), stack.enter_context(zstd.open(path))
+        return _SUFFIX.sub("", path.name), stack.enter_context(zstd.open(file))
     return None
 
 

@@ -1,8 +1,8 @@
 """Delimited text to a table.
 
 The top of the file is read row by row, to find its dialect, its header and its kinds of column.
-pandas parses the bulk. A block that is not plainly regular is checked row by row first, since
-pandas fills a short row without a word.
+pandas or NumPy parses the bulk. A block that is not plainly regular is checked row by row first,
+since pandas fills a short row without a word.
 """
 
 import csv
@@ -27,7 +27,7 @@ from pymc_twostage.io.request import Request
 from pymc_twostage.io.tables.cells import is_blank, kind_of, to_number
 from pymc_twostage.io.tables.table import Table
 
-_SAMPLE_ROWS = 60
+_SAMPLE_ROWS, _WIDE = 60, 300
 _MISSING = ["", "NA", "NaN", "nan"]
 
 
@@ -61,7 +61,11 @@ def read_text(path: Path, request: Request) -> Table:
             # Once a fair share is seen, a file far past the limit is refused on its estimate.
             check_count((line + count) * width * max(1, path.stat().st_size / done / 2))
             columns = None
-            if shortest == width and not ("#" in text and re.search("^#", text, re.MULTILINE)):
+            if (
+                shortest == width
+                and text.strip()
+                and not ("#" in text and re.search("^#", text, re.MULTILINE))
+            ):
                 with suppress(ValueError):
                     columns = _parse(text, separator, mark, numeric)
             if columns and len(columns) == width and len(columns[0]) == count and _filled(columns):
@@ -111,6 +115,9 @@ def _number_columns(
 
 
 def _parse(text: str, separator: str, mark: str | None, numeric: list[bool]) -> list[Any]:
+    if len(numeric) > _WIDE and mark != "," and ' "' not in text:
+        with suppress(ValueError):
+            return _parse_wide(text, separator, numeric)
     frame = pd.read_csv(
         io.BytesIO(text.encode()),
         sep=r"\s+" if separator == " " else separator,
@@ -126,6 +133,18 @@ def _parse(text: str, separator: str, mark: str | None, numeric: list[bool]) -> 
     )
     columns = [column.to_numpy() for _, column in frame.items()]
     return [c if c.dtype.kind in "fiu" else _compact(c) for c in columns]
+
+
+def _parse_wide(text: str, separator: str, numeric: list[bool]) -> list[Any]:
+    """Parse with NumPy, which is slower than pandas for each cell but free for each column."""
+    seen: dict[int, dict[str, int]] = {j: {} for j, number in enumerate(numeric) if not number}
+    coders = {j: lambda cell, s=s: s.setdefault(cell, len(s)) for j, s in seen.items()}
+    delimiter = None if separator == " " else separator
+    block = np.loadtxt(io.StringIO(text), float, None, delimiter, coders, ndmin=2, quotechar='"')
+    return [
+        _compact(np.array([*seen[j]], dtype=object)[column.astype(int)]) if j in seen else column
+        for j, column in enumerate(block.T)
+    ]
 
 
 def _compact(cells: np.ndarray) -> pd.Categorical:

@@ -58,8 +58,8 @@ def _cut(file: TextIOWrapper) -> Iterator[str]:
                 "this is not a text file, and its extension names no other known format "
                 "(.xlsx, .parquet, .nc, .rds, .RData, .npy, .npz). Give it the right extension."
             )
-        # pandas takes time over each column of each block, so a wide table gets larger ones.
-        size = min(max(BLOCK_CHARACTERS, 20 * len(text)), 8 * BLOCK_CHARACTERS)
+        # Each column of each block has its own cost, so a wide table gets larger blocks.
+        size = min(max(BLOCK_CHARACTERS, 4 * len(text)), 4 * BLOCK_CHARACTERS)
         while text:
             for _ in range(20):  # a quoted cell may go on in the next line
                 if '"' not in text or text.count('"') % 2 == 0:

@@ -49,6 +49,7 @@ def find_header(records: Sequence[Record], header: bool | None) -> Header:
     """Skip any title, and name the columns: V1, V2, ... if the table has no header."""
     if len(records) < 2:
         raise ValueError("there are no rows of data. Check that the export finished.")
+    records = records[: max(20, 100_000 // len(records[-1][1]))]
     filled = [{j for j, cell in enumerate(row) if not is_blank(cell)} for _, row in records]
     body = filled[len(filled) // 2 :]
     usual = {j for j, n in Counter(j for row in body for j in row).items() if 2 * n > len(body)}
@@ -78,7 +79,8 @@ def find_header(records: Sequence[Record], header: bool | None) -> Header:
         k += 1  # group names above the column names
     if kinds(k) != {"text"}:
         for above in range(k):
-            if len(filled[above]) > max(2, len(usual) / 2) or "fraction" in kinds(above):
+            gap = len(filled[above]) > 1 and last in filled[above]  # ids, with one lost
+            if gap or len(filled[above]) > max(2, len(usual) / 2) or "fraction" in kinds(above):
                 raise ValueError(
                     f"line {records[above][0]} fills {len(filled[above])} cells and the rows "
                     f"below it {len(usual)}. Give every column a name and every row its values."

@@ -1,8 +1,10 @@
 """netCDF, HDF5 and Zarr, with the conventions of climate data and of emcee."""
 
+import json
 import logging
 import re
 import warnings
+import zipfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -41,10 +43,13 @@ def open_netcdf(path: Path, stack: ExitStack) -> xr.DataTree | xr.DataArray:
 def open_zarr(path: Path, stack: ExitStack) -> xr.DataTree | xr.DataArray | np.ndarray:
     """Open a Zarr store that is a folder or a zip file."""
     zarr = library("zarr", path.name)
+    root = path if path.is_dir() else zipfile.Path(stack.enter_context(zipfile.ZipFile(path)))
+    if _names_pickle(root):
+        raise ValueError("an array of the store is encoded as a pickle")
     store = path if path.is_dir() else stack.enter_context(zarr.storage.ZipStore(path, mode="r"))
-    if isinstance(root := zarr.open(store, mode="r"), zarr.Array):
-        check_count(root.size)
-        return root[...]
+    if isinstance(array := zarr.open(store, mode="r"), zarr.Array):
+        check_count(array.size)
+        return array[...]
     opened = xr.open_datatree(store, engine="zarr", decode_times=False, consolidated=False)
     return _decoded(stack.enter_context(opened))
 
@@ -72,6 +77,14 @@ def load_values(array: xr.DataArray) -> np.ndarray:
         elif isinstance(bound, np.number):
             values[side * (values - bound) > 1e-6 * abs(bound)] = np.nan
     return values
+
+
+def _names_pickle(item: Any) -> bool:
+    """Say whether the metadata in a Zarr folder ask for the codec that can run code."""
+    if item.is_dir():
+        return any(map(_names_pickle, item.iterdir()))
+    is_metadata = item.name in (".zarray", ".zmetadata", "zarr.json")
+    return is_metadata and bool(re.search(r'pickle"', json.dumps(json.loads(item.read_bytes()))))
 
 
 def _check_coordinate(name: str, item: Any) -> None:

@@ -40,8 +40,8 @@ class _Parser(ParserXDR):
             raise EOFError
         return values
 
-    def parse_R_object(self, references: Any = None, *args: Any, **kwargs: Any) -> RObject:
-        references = [] if references is None else references
+    def parse_R_object(self, *args: Any, **kwargs: Any) -> RObject:
+        references = args[0] if args else []
         flags = self.parse_int()
         if (kind := flags & 255) == _RAW:
             self.parse_string(self.parse_int())

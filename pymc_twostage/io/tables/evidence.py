@@ -134,7 +134,7 @@ def strangers(table: Table, columns: Sequence[int]) -> list[int]:
     """Return the columns that look, by name or content, like something other than draws."""
     fractional = sum(table.kind(j) == "fraction" for j in columns)
     runs = [[columns[k] for k in run] for run in names.runs(table.named(columns)).values()]
-    longest = set(max(runs, key=len, default=[]))
+    longest = set(sorted(runs, key=len)[-1] if runs else [])
     numbered = longest | {j for run in runs for j in run if table.kind(j) != "text"}
     headless = bool(longest) and names.is_counter(table.named(sorted(longest)), "v")
     mostly_codes = 2 * sum(map(_is_code, table.named(columns))) > max(len(columns), 2)

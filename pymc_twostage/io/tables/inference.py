@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_twostage.io import names
-from pymc_twostage.io.request import Reading, Request, choose, noted
+from pymc_twostage.io.request import Reading, Request, UnclearError, choose, noted
 from pymc_twostage.io.tables import evidence
 from pymc_twostage.io.tables.ids import are_distinct, combine
 from pymc_twostage.io.tables.layouts import read_long, read_row_per_draw, read_row_per_unit
@@ -45,6 +45,16 @@ def read_table(table: Table, request: Request) -> xr.DataArray:
 
 def _as_told(table: Table, request: Request) -> xr.DataArray:
     """Read the layout that ``draw`` describes."""
+    try:
+        return _read_layout(table, request)
+    except UnclearError as error:
+        if len(error.offers) == 1 and "unit" in error.offers[0] and not request.unit:
+            # If the only remedy fails too, its error shows the real fault.
+            _read_layout(table, replace(request, **error.offers[0]))
+        raise
+
+
+def _read_layout(table: Table, request: Request) -> xr.DataArray:
     draw, counters = request.draw, evidence.counters(table)
     if draw == (1,):
         rest = table.besides(*table.require(request.unit, "unit"), *evidence.row_names(table))
