@@ -9,7 +9,6 @@ import pytest
 import xarray as xr
 from scipy import sparse
 
-import pymc_twostage as ts
 from pymc_twostage.io import aggregate
 from pymc_twostage.io.areas import grid
 
@@ -147,10 +146,9 @@ def test_the_input_is_not_copied(wrap):
 
 
 def test_the_polygon_recipes_in_the_manual():
-    page = (Path(__file__).parents[2] / "docs" / "reading.md").read_text(encoding="utf-8")
-    scope = {"pd": pd, "ts": ts, "rng": np.random.default_rng(0)}
-    section = page.split("## From a grid")[1].split("\n## ")[0]
-    for block in re.findall(r"```python\n(.*?)```", section, re.DOTALL):
+    page = (Path(__file__).parents[2] / "docs" / "areas.md").read_text(encoding="utf-8")
+    scope = {}
+    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(block, scope)
     cells, draws = scope["cells"], scope["grid_draws"]
     for result, share in (("by_county", 1), ("by_overlap", 0.75)):

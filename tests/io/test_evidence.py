@@ -140,6 +140,14 @@ def test_files_of_different_years_are_not_chains(tmp_path):
     np.testing.assert_array_equal(draws.sel(file="pm_2011"), VALUES + 2011)
 
 
+def test_folders_of_different_years_are_not_chains(tmp_path):
+    for year in ("2010", "2011"):
+        (tmp_path / year).mkdir()
+        np.save(tmp_path / year / "pm.npy", VALUES + int(year))
+    with pytest.raises(ValueError, match="year in their names"):
+        read_draws(tmp_path / "*" / "pm.npy")
+
+
 def test_lists_that_may_not_be_chains(log):
     array = xr.DataArray(VALUES, dims=("member", "site"))
     years = read_draws([array.assign_coords(year=1), (array + 1).assign_coords(year=2)])

@@ -105,6 +105,7 @@ def test_a_saved_file_gives_the_same_numbers(read, saved):
         ("fips,a,b,c\n" + UNIT_ROWS, {"draw": ["a", "b", "c"]}),
         ("fips,a,b,c\n" + UNIT_ROWS, {"draw": 1}),
         (UNIT_ROWS, {"draw": 1}),
+        (each_line(lambda line: "2010," + line)(UNIT_ROWS), {"draw": 1}),
         ("ids,PM,PM,PM\nfips,draw_0,draw_1,draw_2\n" + UNIT_ROWS, {}),
         ("fips,draw_0,draw_1,draw_2\n" + UNIT_ROWS + "Total,1,2,3\n", {}),
         (LONG.replace("value", "pm25"), {}),
@@ -183,6 +184,7 @@ def test_corners(read):
     assert read("1.000e+00 2.000e+00\n1.5 2.5\n3.5 1.5\n").shape == (3, 2)
     assert read("tract,draw_1,draw_2\n101.01,3.5,4\n101.02,5,6\n").tract[1] == 101.02
     assert read("draw,fips,value\n1,7,1.5\n2,7,2.5\n", unit="fips").fips == 7
+    assert read("tract;101,01;101,02\n1;1,5;2,5\n1;3,5;4,5\n").unit[0] == "101.01"
     for corner in ("county", ""):
         with pytest.raises(ValueError, match="may be ids"):
             read(corner + ",pm.1,pm.2,pm.3\nKing,1.5,2.5,1\nPierce,3.5,1,1\n", "pm")

@@ -138,9 +138,16 @@ def _parse(text: str, separator: str, mark: str | None, numeric: list[bool]) -> 
 def _parse_wide(text: str, separator: str, numeric: list[bool]) -> list[Any]:
     """Parse with NumPy, which is slower than pandas for each cell but free for each column."""
     seen: dict[int, dict[str, int]] = {j: {} for j, number in enumerate(numeric) if not number}
-    coders = {j: lambda cell, s=s: s.setdefault(cell, len(s)) for j, s in seen.items()}
+    coders: Any = {j: lambda cell, s=s: s.setdefault(cell, len(s)) for j, s in seen.items()}
     delimiter = None if separator == " " else separator
-    block = np.loadtxt(io.StringIO(text), float, None, delimiter, coders, ndmin=2, quotechar='"')
+    block = np.loadtxt(
+        io.StringIO(text),
+        comments=None,
+        delimiter=delimiter,
+        converters=coders,
+        ndmin=2,
+        quotechar='"',
+    )
     return [
         _compact(np.array([*seen[j]], dtype=object)[column.astype(int)]) if j in seen else column
         for j, column in enumerate(block.T)

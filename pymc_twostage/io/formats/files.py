@@ -58,13 +58,15 @@ def open_files(
     """
     index, paths = find_coda(paths) or (None, paths)
     parts, rest = [], request
+    alike = len({path.name for path in paths}) < len(paths)  # then their folders tell them apart
     for path in paths:
-        with blaming(path.name):
+        name = f"{path.parent.name}/{path.name}" if alike else path.name
+        with blaming(name):
             if index:
                 content = read_coda(index, path, request)
             else:
                 content, rest = _open(unpack(path, stack), request, stack)
-        parts.append((path.name, content))
+        parts.append((name, content))
     return parts, rest
 
 

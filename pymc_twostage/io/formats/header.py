@@ -31,6 +31,8 @@ class Header(NamedTuple):
             if not all(map(is_blank, pd.unique(columns[j]))):
                 raise ValueError(f"column {j + 1} has values but no name. Name it or delete it.")
         names = [self.names[j] for j in keep]
+        if details.get("decimal") == ",":
+            names = [re.sub(r"^(\d+),(\d+)$", r"\1.\2", name) for name in names]
         return Table(names, [columns[j] for j in keep], lines, notes=self.notes, **details)
 
     def check(self, record: Record, shortest: int) -> Sequence[Any]:
@@ -79,7 +81,7 @@ def find_header(records: Sequence[Record], header: bool | None) -> Header:
         k += 1  # group names above the column names
     if kinds(k) != {"text"}:
         for above in range(k):
-            gap = len(filled[above]) > 1 and last in filled[above]  # ids, with one lost
+            gap = kinds(above) == {"whole"} and {first, last} <= filled[above]  # an id is lost
             if gap or len(filled[above]) > max(2, len(usual) / 2) or "fraction" in kinds(above):
                 raise ValueError(
                     f"line {records[above][0]} fills {len(filled[above])} cells and the rows "
@@ -121,7 +123,10 @@ def _is_header(records: Sequence[Record], kinds: set[str], below: set[str]) -> b
     if any(re.fullmatch(r"\s*-?\d\.00+e.\d+\s*", str(cell)) for cell in row):  # numpy.savetxt
         return False
     text = [j for j, cell in enumerate(row[:500]) if kind_of(cell) == "text"]
-    titles = [row[j] for j in text if all(kind_of(r[j]) != "text" for r in body if j < len(r))]
+    under = {j: [kind_of(r[j]) == "text" for r in body if j < len(r)] for j in text}
+    # A word above mostly numbers is a name, but a code such as 2A004 may be one id among them.
+    share = {j: 0 if re.search(r"\d", str(row[j])) else 0.3 for j in text}
+    titles = [row[j] for j in text if sum(under[j]) <= share[j] * len(body)]
     if titles and ("fraction" not in kinds or any(is_draw(t) or id_rank(t) for t in titles)):
         return True
     names = [str(cell).strip() for cell in row if not is_blank(cell)]

@@ -149,8 +149,10 @@ def strangers(table: Table, columns: Sequence[int]) -> list[int]:
             return False
         if not fractional:
             return len(table) > 4 and counts_rows(table, j)
-        distinct = 2 * len(table.coded(j)[1]) > len(table) and 2 * fractional >= len(columns)
-        return j not in numbered or j == 0 or distinct
+        # In a table with no header, ids come first, or else stand out by their many values.
+        leading = table.names[0] == "V1" and j < 4 and "fraction" not in map(table.kind, range(j))
+        many = 2 * len(table.coded(j)[1]) > len(table) > 20 and 2 * fractional >= len(columns)
+        return j not in numbered or leading or many
 
     return [j for j in columns if not names.is_sampler_statistic(table.names[j]) and is_strange(j)]
 

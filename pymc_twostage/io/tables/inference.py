@@ -58,7 +58,10 @@ def _read_layout(table: Table, request: Request) -> xr.DataArray:
     draw, counters = request.draw, evidence.counters(table)
     if draw == (1,):
         rest = table.besides(*table.require(request.unit, "unit"), *evidence.row_names(table))
-        columns = sorted(set(rest) - set(evidence.strangers(table, rest)))
+        odd = evidence.strangers(table, rest)
+        if table.names[0] == "V1":  # with no header, a constant before an id is an id too
+            odd += range(max([j for j in odd if j < 4], default=0))
+        columns = sorted(set(rest) - set(odd))
         return read_row_per_unit(table, columns or rest, request)
     if draw != (0,):
         if len(draw) == 1 and (columns := _matching(table, str(draw[0]))):

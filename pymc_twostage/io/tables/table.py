@@ -163,8 +163,9 @@ class Table:
 
 
 def as_column(series: pd.Series | pd.Index) -> Any:
-    """Return numbers as a NumPy array, and anything else as pandas holds it."""
-    return series.to_numpy() if series.dtype.kind in "fiub" else series.array
+    """Return numbers and objects as a NumPy array, and anything else as pandas holds it."""
+    plain = series.dtype.kind in "fiub" or series.dtype == object
+    return series.to_numpy() if plain else series.array
 
 
 def _kind(column: Any) -> str:
