@@ -202,8 +202,8 @@ def test_iis_and_discrete_draws_average_over_the_units_own_draws(discrete):
     idata = posterior(model, 2, zeta=draws[:2], slope=[2.0, 3.0], stats=record)
     each = stats.norm.pdf(Y, np.array([2, 3])[:, None, None] * draws, 0.7)
     exact = each.mean(axis=1)
-    if not discrete:  # IIS moves twins together, so each is known from the other.
-        exact[:, [0, 5]] = each[[0, 1], [0, 1]][:, [0, 5]]
+    # Twins move together, so each is known from the other.
+    exact[:, [0, 5]] = each[[0, 1], [0, 1]][:, [0, 5]]
     np.testing.assert_allclose(pooled(scored(model, idata)["y"]), np.log(exact))
 
 
@@ -324,3 +324,15 @@ def test_a_discrepancy_keeps_its_fitted_values():
     expected = stats.norm.logpdf(Y, 3 * mean + term, np.sqrt(9 * cov.diagonal() + 0.25))
     found = scored(model, posterior(model, 2, zeta=DRAWS[0], **values))["y"]
     np.testing.assert_allclose(pooled(found)[0], expected, atol=quadrature.TOLERANCE)
+
+
+def test_shares_move_together_under_iis_and_are_refused_otherwise():
+    shares = np.random.default_rng(1).dirichlet([2, 3, 4], (80, N))
+    with pm.Model() as model:
+        zeta = ts.StageOneDraws("zeta", shares)
+        pm.Normal("y", (zeta * np.array([1.0, 2, 5])).sum(axis=1), 1.0, observed=Y)
+    idata = posterior(model, 2, stats=["zeta_iis_weight_ess"], zeta=shares[0])
+    expected = np.log(stats.norm.pdf(Y, shares @ [1, 2, 5]).mean(axis=0))
+    np.testing.assert_allclose(pooled(scored(model, idata)["y"])[0], expected)
+    with pytest.raises(ValueError, match="joint density"):
+        scored(model, posterior(model, 2, zeta=shares[0]))

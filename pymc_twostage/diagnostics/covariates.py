@@ -82,7 +82,7 @@ def _by_unit(data: Variable, unit: np.ndarray, zeta: Variable, fixed: Fixed) -> 
 
 def check_covariates(name: str, fit: Fit, covariates: dict[str, np.ndarray]) -> list[Check]:
     """Say what share of the effect is lost if stage one never saw these covariates."""
-    if not covariates or len(fit.first_element) < _FEWEST_UNITS:
+    if not covariates or fit.constraint is not None or len(fit.first_element) < _FEWEST_UNITS:
         return []
     smooth = fit.density is not None and fit.density.dependence.root.nnz > len(fit.first_element)
     means, *columns = _whiten(fit, [fit.draws.moments()[0][:, None], *covariates.values()])
@@ -114,7 +114,7 @@ def _whiten(fit: Fit, tables: list[np.ndarray]) -> list[np.ndarray]:
     scale = np.maximum(spread, 0.1 * np.median(spread))[:, None]
     shared = 1 / scale
     tables = [np.nan_to_num(t - np.nanmean(t, axis=0))[fit.first_element] / scale for t in tables]
-    if fit.density is not None and len(fit.density.dependence.order) == len(scale):
+    if fit.density is not None:
         dependence = fit.density.dependence
         shared = dependence.root @ np.hstack([shared, dependence.loadings])
         tables = [dependence.root @ table for table in tables]

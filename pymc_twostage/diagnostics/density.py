@@ -40,7 +40,7 @@ def effective_rows(fit: Fit) -> float:
     # One series is a noisy witness, so the mean's own figure gets the benefit of the doubt.
     size = np.fmin(np.nanmedian(sizes[1:]), 2 * sizes[0])
     # Discrete rows repeat by chance.
-    copies = first_copies(fit.draws.flat) if fit.smooth else np.arange(count)
+    copies = np.arange(count) if fit.stepped else first_copies(fit.draws.flat)
     distinct = effective_count(np.bincount(copies, fit.draws.probabilities), count)
     if fit.draws.weights is None:
         distinct = len(np.unique(copies))
@@ -68,16 +68,11 @@ def check_independence(subject: Subject) -> Check:
     name = f"{subject.name}: dependence"
     if not subject.fit.looks_dependent:
         return Check(name, "the units look independent, as IIS assumes")
-    remedy = (
-        "Use AISStep, which plain pm.sample() assigns."
-        if subject.fit.density
-        else "Compare it with the cut, which keeps rows whole: compare_methods(methods=['cut'])."
-    )
     return Check(
         name,
         "the units are dependent, and IIS ignores that",
         f"IIS was used for {subject.name!r}, whose draws are clearly dependent between units. That "
-        f"biases the effect and narrows its interval. {remedy}",
+        "biases the effect and narrows its interval. Use plain pm.sample(), with no step.",
     )
 
 

@@ -43,7 +43,7 @@ class Summary:
 def unit_table(subject: Subject, exposures: np.ndarray) -> pd.DataFrame:
     """Tabulate stage one against the posterior, for each flat element."""
     draws = subject.fit.draws.flat
-    varies = np.ptp(draws, axis=0) > 0
+    varies = subject.fit.varies
     mean, spread = subject.fit.draws.moments()
     spread = np.where(varies, spread, 0.0)
     unit = np.where(varies, spread, np.inf)
@@ -84,7 +84,7 @@ def check_feedback(
     subject: Subject, exposures: np.ndarray, table: pd.DataFrame, bent: bool = False
 ) -> list[Check]:
     """Judge the feedback overall, and name the units that it pushed to the edge."""
-    varying = table[table["stage_one_sd"] > 0]
+    varying = table[subject.fit.varies]
     moved = math.sqrt((varying["shift"] ** 2).mean())
     # By the law of total variance, the means move by as much as the variances shrink.
     kept = ((varying["posterior_sd"] / varying["stage_one_sd"]) ** 2).mean()

@@ -21,7 +21,7 @@ def split_rows(fit: Fit) -> np.ndarray:
     """Return masks of the rows in each half. Any two halves share half their rows."""
     draws = fit.draws.flat
     # Copies of a row stay together, unless the draws are discrete and so repeat by chance.
-    first = first_copies(draws) if fit.smooth else np.arange(len(draws))
+    first = np.arange(len(draws)) if fit.stepped else first_copies(draws)
     distinct, rank = np.unique(first, return_inverse=True)
     blocks = BLOCKS if len(distinct) >= BLOCKS and draws.size <= _LARGE else BLOCKS // 2
     if len(distinct) < blocks:

@@ -249,7 +249,7 @@ def _check_errors(subject: Subject, errors: pd.Series, bent: bool) -> Check:
         # Bent exposures lie where the density is least sure, which more draws would not mend.
         return Check(name, "their error cannot be judged while the exposures are bent", made=False)
     if error > HARMFUL:
-        smooth = subject.fit.density and not subject.uses_density
+        smooth = subject.fit.smooth and not subject.uses_density
         other = ", or use AISStep, which needs fewer" if smooth else ""
         warning = (
             f"{described} of {subject.name!r} are too few: they leave the estimate of {worst} "

@@ -102,8 +102,7 @@ class Subject:
             return None
         picks = spaced(self.count, affordable(size, _REDRAWN))
         redraw = _redraw_from_density if self.uses_density else _redraw_from_rows
-        sites = redraw(self.fit, *self.likelihood(picks), np.random.default_rng(0))
-        return picks, self.fit.expand(sites)
+        return picks, redraw(self.fit, *self.likelihood(picks), np.random.default_rng(0))
 
 
 def _redraw_from_rows(
@@ -111,7 +110,7 @@ def _redraw_from_rows(
 ) -> np.ndarray:
     sampler = IndependentSampler(fit, terms, parameters[0], joint_moves=0)
     rows = [sampler.step(values, rng, False)[0] for values in parameters]
-    return fit.draws.flat[np.array(rows), fit.first_element]
+    return fit.from_rows(np.array(rows))
 
 
 def _redraw_from_density(
@@ -127,4 +126,4 @@ def _redraw_from_density(
         for _ in range(_REDRAW_STEPS):
             scores = sampler.step(scores, values, rng, False)[0]
         kept.append(scores)
-    return fit.density.marginals.forward(np.array(kept))[0]
+    return fit.expand(fit.density.marginals.forward(np.array(kept))[0])

@@ -21,6 +21,7 @@ from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.melding.propriety import bound_by_site, bound_jointly, name_sites
 from pymc_twostage.names import with_model_labels
 from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.kinds import Kind
 from pymc_twostage.stage_one.options import MOST_DENSE
 from pymc_twostage.variable import StageOneRV
 
@@ -154,21 +155,30 @@ def _check_prior(prior: Any, what: str, zeta: TensorVariable, model: pm.Model) -
 def _numerical(flat: TensorVariable, graph: TensorVariable) -> Callable[[np.ndarray], np.ndarray]:
     # It runs too few times to repay a compilation.
     mode = pytensor.compile.mode.Mode(linker="py", optimizer="fast_compile")
-    return pytensor.function([flat], graph.ravel(), mode=mode, on_unused_input="ignore")
+    options = {"on_unused_input": "ignore", "allow_input_downcast": True}
+    return pytensor.function([flat], graph.ravel(), mode=mode, **options)
 
 
 def _old_log_density(old: TensorVariable, zeta: TensorVariable, model: pm.Model) -> TensorVariable:
     """Return the log density to subtract, repaired where the ratio would have no bound."""
     fit = with_model_labels(zeta.owner.op.stage_one, model, zeta.name)
-    flat = pt.tensor(dtype="float64", shape=(len(fit.site),))
+    flat = pt.tensor(dtype="int64" if fit.whole else "float64", shape=(len(fit.site),))
     graph = pm.logp(old, flat.reshape(fit.draws.shape))
     log_prior = _numerical(flat, graph)
     by_element = _acts_by_element(log_prior, fit)
     _check_support(log_prior, fit, by_element)
     terms = [log_prior(row) for row in _unlike_rows(fit)]
     flat_prior = all(np.array_equal(terms[0], other) for other in terms[1:])
-    if fit.density is None or not len(fit.first_element) or flat_prior:
+    # Discrete draws stay among the values that were drawn, where the ratio is bounded.
+    discrete = fit.kinds is not None and (fit.kinds[fit.varies] >= Kind.COUNT).all()
+    if fit.density is None or discrete or flat_prior:
         return pm.logp(old, zeta)
+    if not fit.smooth:
+        raise ValueError(
+            f"`old` cannot be divided out of {zeta.name!r}, since {fit.why_not_smooth}: there is "
+            "no telling whether the posterior would be proper. Give continuous and discrete "
+            "columns a variable each, and constrained ones on a free scale, such as log-ratios."
+        )
 
     scaled = math.isfinite(fit.density.dependence.nu)
     normal = _without_shared_scale(zeta.owner.op.stage_one) if scaled else zeta.owner.op.stage_one

@@ -11,8 +11,8 @@ from pymc_twostage.stage_one.fit import Fit
 def own_groups(fit: Fit, group: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """Return the one observed unit that uses each site's group, or -1 for none or several."""
     unit = np.arange(len(fit.site)) // (len(fit.site) // len(observed))
-    used = (fit.site >= 0) & observed[unit]
-    groups, units = np.unique([group[fit.site[used]], unit[used]], axis=1)
+    used = (fit.moved_by >= 0) & observed[unit]
+    groups, units = np.unique([group[fit.moved_by[used]], unit[used]], axis=1)
     owner = np.full(len(group), -1)
     owner[groups] = units
     owner[np.bincount(groups, minlength=len(group)) > 1] = -1

@@ -106,12 +106,12 @@ def log_likelihood(idata: _compat.Results, model: pm.Model | None = None) -> _co
         exposures = posterior.values(zeta).reshape(posterior.size, -1).astype(np.float64)
         ratio = [term for term in [prior_ratio(model, zeta)] if term is not None]
         likelihood = UnitLikelihood(model, zeta, outcomes + ratio, posterior)
-        by_draws = methods[zeta] == "iis" or fit.density is None or not len(fit.first_element)
+        by_draws = methods[zeta] == "iis" or fit.suits_iis
         if not (by_draws or fit.smooth):
             raise ValueError(
-                f"The draws of {zeta.name!r} are discrete or constrained, and were sampled with "
-                "their dependence, so one unit's exposure cannot be integrated out given the "
-                "others. Use pm.compute_log_likelihood, and check its Pareto k values."
+                f"One unit of {zeta.name!r} cannot be integrated out given the others, since "
+                f"{fit.why_not_smooth} and the fit rests on their joint density. Use "
+                "pm.compute_log_likelihood, and check its Pareto k values."
             )
         integrate = _over_draws if by_draws else _over_density
         values = integrate(fit, likelihood, exposures)
@@ -156,7 +156,7 @@ def _chunks(count: int, units: int) -> Iterator[np.ndarray]:
 def _over_draws(fit: Fit, likelihood: UnitLikelihood, exposures: np.ndarray) -> np.ndarray:
     """Average each unit's likelihood over its own stored draws, taking each distinct one once."""
     units = len(likelihood.observed)
-    moves = np.append(own_groups(fit, fit.block, likelihood.observed), -1)[fit.site] >= 0
+    moves = np.append(own_groups(fit, fit.block, likelihood.observed), -1)[fit.moved_by] >= 0
     draws = (fit.draws.flat * moves).reshape(len(fit.draws.values), units, -1)
     distinct = [np.unique(draws[:, unit], axis=0, return_inverse=True) for unit in range(units)]
     levels = max(len(rows) for rows, _ in distinct)

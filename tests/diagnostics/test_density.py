@@ -39,7 +39,7 @@ def test_ignored_dependence_is_caught(noise):
 
 def test_iis_is_warned_off_dependent_draws_only(noise):
     dependent = subject_of(noise[:, 1:] + 0.6 * noise[:, :1], method="iis")
-    assert "AISStep" in density.check_independence(dependent).warning
+    assert "pm.sample" in density.check_independence(dependent).warning
     assert not density.check_independence(subject_of(noise, method="iis")).warning
 
 

@@ -129,6 +129,18 @@ def test_a_prior_that_vanishes_near_the_draws():
         divided(normal_draws(), old)
 
 
+def test_classes_need_no_repair_and_point_masses_are_refused():
+    rng = np.random.default_rng(0)
+    classes, shares = rng.choice(3, (200, SIZE)), np.array([0.2, 0.3, 0.5])
+    with pm.Model():
+        zeta = ts.StageOneDraws("zeta", classes, kind="categorical")
+        new, old = (pm.Categorical.dist(p) for p in (shares[::-1], shares))
+        found = ts.replace_prior(zeta, new, old=old).eval({zeta: classes[0]}, mode="FAST_COMPILE")
+    np.testing.assert_allclose(found, np.log(shares[::-1] / shares)[classes[0]])
+    with pytest.raises(ValueError, match="has a point mass"):
+        divided(normal_draws().clip(lower=0))
+
+
 def smoothed(seen, count):
     cov = 0.7 ** np.abs(np.subtract.outer(np.arange(SIZE), np.arange(SIZE)))
     posterior = np.linalg.inv(np.linalg.inv(cov) + np.diag(seen / 0.1))
