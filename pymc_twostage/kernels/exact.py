@@ -19,7 +19,7 @@ from pymc_twostage.kernels.reflection import (
     find_slopes,
 )
 from pymc_twostage.kernels.spectral import SpectralApproximation, SpectralGaussian
-from pymc_twostage.kernels.sweep import SiteSweep
+from pymc_twostage.kernels.sweep import sweep_for
 from pymc_twostage.stage_one.fit import Fit
 
 _MOST_SHRINKS = 40
@@ -80,7 +80,7 @@ class ExactSampler:
         self.likelihood = likelihood = ScoreLikelihood(fit, terms)
         kind = LocalApproximation if likelihood.by_site else SpectralApproximation
         self.approximation = kind(prior, likelihood)
-        self.sweep = None if likelihood.coupled else SiteSweep(prior, likelihood)
+        self.sweep = sweep_for(prior, likelihood)
         # With no sparse factor to compute, a second proposal costs far less than it gains.
         each = (1 if prior.linked else 2, 6)
         self.proposals = JointProposals(

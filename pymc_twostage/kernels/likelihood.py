@@ -67,7 +67,7 @@ class ScoreLikelihood:
     def __init__(self, fit: Fit, terms: Terms) -> None:
         assert fit.density is not None
         order = fit.density.dependence.order
-        self.terms = terms
+        self.terms, self.smooth = terms, fit.smooth
         self.marginals = fit.density.marginals.take(order)
         self.position = np.append(np.argsort(order), -1)[fit.site]
         #: An element of each site.

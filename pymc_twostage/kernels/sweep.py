@@ -1,4 +1,4 @@
-"""The site sweep: propose for every group at once, then accept one site at a time."""
+"""Sweeps: Metropolis updates of a few sites at a time, which need no gradient."""
 
 import math
 
@@ -13,10 +13,22 @@ from pymc_twostage.kernels.prior import LatentPrior
 _MOST_PASSES = 3
 #: How often a site proposes on its prior's scale, which lets it cross between modes.
 _BOLD = 0.35
+#: With steps or a constraint the Gaussian approximation is rough, and sweeps do most of the work.
+_ROUGH_PASSES, _SUBSET_PASSES = 12, 30
+
+
+def sweep_for(prior: LatentPrior, likelihood: ScoreLikelihood) -> "SiteSweep | SubsetSweep | None":
+    """Return the sweep that suits a likelihood, if any does."""
+    if not likelihood.coupled:
+        return SiteSweep(prior, likelihood)
+    return None if likelihood.marginals.steps is None else SubsetSweep(prior, likelihood)
 
 
 class SiteSweep:
-    """Metropolis updates of single remainders, given the factors and the shared scale."""
+    """Metropolis updates of single remainders, given the factors and the shared scale.
+
+    A pass proposes for every group at once, and then accepts one site at a time.
+    """
 
     def __init__(self, prior: LatentPrior, likelihood: ScoreLikelihood) -> None:
         self._prior, self._likelihood = prior, likelihood
@@ -24,6 +36,8 @@ class SiteSweep:
         self._counts = np.bincount(likelihood.group)
         self._firsts = np.cumsum(self._counts) - self._counts
         self._passes = min(int(self._counts.max()), _MOST_PASSES)
+        if not likelihood.smooth:
+            self._passes = _ROUGH_PASSES
         self._all = np.arange(prior.size)
         #: Each site's random-walk step, as a multiple of its prior's conditional sd.
         self._steps = np.ones(prior.size)
@@ -54,6 +68,70 @@ class SiteSweep:
                 likelihood.group, prior.root, prior.root_by_column, *common,
             )  # fmt: skip
         return accepted / (self._passes * likelihood.groups)
+
+
+class SubsetSweep:
+    """Redraw random sites from the prior given the rest, and accept them all on the likelihood.
+
+    This serves discrete sites whose terms are joined, as by lags. A random scan of Gibbs updates
+    is reversible under the prior, so only the likelihood enters the ratio.
+    """
+
+    def __init__(self, prior: LatentPrior, likelihood: ScoreLikelihood) -> None:
+        self._prior, self._likelihood = prior, likelihood
+        #: The log of the number of sites in a proposal, which tuning sets.
+        self._log_count = math.log(min(prior.size, 4))
+
+    def __call__(
+        self,
+        latent: np.ndarray,
+        scores: np.ndarray,
+        heights: np.ndarray,
+        log_scale: float,
+        values: Values,
+        rng: np.random.Generator,
+        adapt: float,
+    ) -> float:
+        """Update ``latent``, ``scores`` and the groups' ``heights`` in place; return acceptance."""
+        prior, accepted = self._prior, 0
+        remainders = latent[prior.factors :]
+        white = triangular.multiply(*prior.root, remainders)
+        for _ in range(_SUBSET_PASSES):
+            sites = rng.integers(prior.size, size=round(math.exp(self._log_count)))
+            noise = math.exp(log_scale / 2) * rng.standard_normal(len(sites))
+            change, moved = _redraw(sites, noise, white, prior.precision, *prior.root_by_column)
+            proposed = self._likelihood(scores + change, values)[0]
+            if take := heights.sum() - rng.standard_exponential() < proposed.sum() < math.inf:
+                remainders += change
+                scores += change
+                heights[:], white = proposed, moved
+                accepted += 1
+            self._log_count += 0.2 * adapt * (take - 0.35)
+            self._log_count = min(max(self._log_count, 0.0), math.log(2 * prior.size))
+        return accepted / _SUBSET_PASSES
+
+
+@njit(cache=True)
+def _redraw(
+    sites: np.ndarray,
+    noise: np.ndarray,
+    white: np.ndarray,
+    precision: np.ndarray,
+    starts: np.ndarray,
+    rows: np.ndarray,
+    entries: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the change that Gibbs updates make to the remainders, and their new whitened form."""
+    change, white = np.zeros(len(white)), white.copy()
+    for k, i in enumerate(sites):
+        lean = 0.0
+        for a in range(starts[i], starts[i + 1]):
+            lean += entries[a] * white[rows[a]]
+        step = noise[k] / math.sqrt(precision[i]) - lean / precision[i]
+        change[i] += step
+        for a in range(starts[i], starts[i + 1]):
+            white[rows[a]] += entries[a] * step
+    return change, white
 
 
 @njit(cache=True)
