@@ -73,12 +73,13 @@ class ScoreLikelihood:
         #: An element of each site.
         self.element = fit.first_element[order]
         self._maps = (self.position, fit.free_draws[0].copy(), *self.marginals.packed)
-        self._constraint = fit.constraint
+        self._sort = fit.constraint if isinstance(fit.constraint, Sorted) else None
+        self._constraint = None if self._sort else fit.constraint
         split = terms.split()
         self._one_sum = split.level == "coupled"
         # Sorting seldom moves a value far, so each term is still nearly one site's. That is good
         # enough for an approximation, though not for accepting site by site.
-        nearly = isinstance(fit.constraint, Sorted) and split.level == "element"
+        nearly = self._sort is not None and split.level == "element"
         #: Whether the likelihood cannot be divided exactly between the groups.
         self.coupled = self._one_sum or nearly
         apart = nearly or (split.level == "element" and fit.constraint is None)
@@ -93,7 +94,7 @@ class ScoreLikelihood:
         self.by_site = not self._one_sum and self.groups == len(order)
 
     def exposures(self, scores: np.ndarray) -> np.ndarray:
-        """Return the flat exposures at some scores."""
+        """Return the flat exposures about which to approximate, which are never sorted."""
         if self.marginals.steps is None:
             free = exposures_at(scores, *self._maps)
         else:
@@ -111,7 +112,8 @@ class ScoreLikelihood:
 
     def __call__(self, scores: np.ndarray, values: Values) -> tuple[np.ndarray, float]:
         """Return :meth:`at` for the exposures at some scores."""
-        return self.at(self.exposures(scores), values)
+        exposures = self.exposures(scores)
+        return self.at(self._sort.apply(exposures) if self._sort else exposures, values)
 
     def gradient(self, exposures: np.ndarray, values: Values) -> np.ndarray:
         """Return the gradient in the sites' values, with zero where it is not finite."""

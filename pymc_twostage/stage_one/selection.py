@@ -17,6 +17,9 @@ _FACTORS = (1, 2, 3, 5, 8, 12, 18, 27, 40, 60, 85, MAX_FACTORS)
 _NEIGHBOURS = (1, 4, 10, 18, MAX_NEIGHBOURS)
 #: With more sites along a time axis, more than ten neighbours slow every sampler for little gain.
 _LONG_PANEL = 5_000
+#: Where many sites have so little variance given the others, curved marginals slow the samplers
+#: tenfold. They must then raise the log density of each site by this much.
+_MANY_SITES, _TIGHT, _WORTH_A_CURVE = 200, 0.02, 0.1
 #: With more degrees of freedom, a shared scale varies too little to be worth sampling.
 _LARGEST_NU = 1000.0
 
@@ -58,11 +61,24 @@ class Search:
             if marginals == "auto" and plain not in shapes:
                 others.append(plain)
             others += [replace(shape, nu=nu) for shape in shapes if shape.kind != "normal"]
-        trials = (self.score(shape, best.structure, scaled) for shape in others)
+        tight = self._is_tight()
+        if tight and marginals == "auto" and plain not in [shapes[0], *others]:
+            others.append(plain)
+        trials = [self.score(shape, best.structure, scaled) for shape in others]
+        straight = [trial for trial in (best, *trials) if trial.shape.kind == "normal"]
         best = self._climb(trials, best, patience=len(others))
+        if tight and straight and best.shape.kind != "normal":
+            line = self._climb(straight, None, patience=len(straight))
+            if np.median(best.rows - line.rows) < _WORTH_A_CURVE * self.draws.size:
+                best = line
         if best.shape != shapes[0]:
             best = self.best_structure(best.shape, dependence, scaled)
         return best
+
+    def _is_tight(self) -> bool:
+        """Say whether the last recipe left many sites all but fixed by the others."""
+        left = np.median(self.fitted[0].root.diagonal() ** -2)
+        return bool(self.draws.size >= _MANY_SITES and left < _TIGHT)
 
     def most_supported(self) -> tuple[int, int]:
         """Return the most factors and the most neighbours that a training fold can bear."""
