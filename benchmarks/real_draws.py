@@ -28,7 +28,9 @@ def fit_once(rows, seed):
     y = rng.normal(SLOPE * rows[0], np.sqrt(VARIANCE))
     with pm.Model():
         zeta = ts.StageOneDraws("zeta", rows[1:])
-        mean = pm.Normal("intercept", 0, np.sqrt(1000)) + pm.Normal("slope", 0, np.sqrt(1000)) * zeta
+        mean = (
+            pm.Normal("intercept", 0, np.sqrt(1000)) + pm.Normal("slope", 0, np.sqrt(1000)) * zeta
+        )
         pm.Normal("y", mean, pm.math.sqrt(pm.InverseGamma("variance", 3, 6)), observed=y)
         names = ["slope", "intercept", "variance"]
         fit = pm.sample(
@@ -57,10 +59,9 @@ def sets_of_draws(folder, pattern):
 
 def summary(name, results):
     covered, slope, least, divergences = np.array(results).T
-    row(
-        name, len(results), f"{covered.mean():.0%}", f"{np.median(slope):.0f}", f"{slope.min():.0f}",
-        f"{np.median(least):.0f}", f"{least.min():.0f}", int((divergences > 0).sum()),
-    )  # fmt: skip
+    sizes = (np.median(slope), slope.min(), np.median(least), least.min())
+    cells = (f"{covered.mean():.0%}", *(f"{size:.0f}" for size in sizes))
+    row(name, len(results), *cells, int((divergences > 0).sum()))
 
 
 def main():
@@ -72,10 +73,8 @@ def main():
     parser.add_argument("--verbose", action="store_true", help="print each fit")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    header(
-        "draws", "fits", "coverage", "slope's ESS, median", "least", "smallest ESS, median", "least",
-        "fits with a divergence",
-    )  # fmt: skip
+    sizes = ("slope's ESS, median", "least", "smallest ESS, median", "least")
+    header("draws", "fits", "coverage", *sizes, "fits with a divergence")
     pooled = []
     for name, rows in sets_of_draws(options.folder, options.pattern):
         results = []
@@ -83,7 +82,13 @@ def main():
             start = time.process_time()
             results.append(fit_once(rows, seed))
             if options.verbose:
-                print(name, seed, np.round(results[-1]), f"{time.process_time() - start:.1f} s", flush=True)
+                print(
+                    name,
+                    seed,
+                    np.round(results[-1]),
+                    f"{time.process_time() - start:.1f} s",
+                    flush=True,
+                )
         summary(name, results)
         pooled += results
     if not pooled:

@@ -82,7 +82,7 @@ class ExactSampler:
         self.approximation = kind(prior, likelihood)
         self.sweep = sweep_for(prior, likelihood)
         # With no sparse factor to compute, a second proposal costs far less than it gains.
-        each = (1 if prior.linked else 2, 6)
+        each = (1 if prior.linked else 2, 16)
         self.proposals = JointProposals(
             terms, values, joint_moves, joint_vars, int(prior.scaled), each
         )

@@ -49,7 +49,7 @@ class Geography:
         if locations is not None:
             self.rules.insert(0, "location")
         if time is not None:
-            self.rules.append("order")
+            self.rules.insert(0, "order")
 
     @cached_property
     def by_location(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,55 @@
+"""Exact AIS on discrete and ordered draws, against importance sampling from their density."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+from pymc_twostage import StageOne
+from pymc_twostage.kernels import sweep
+from pymc_twostage.kernels.exact import ExactSampler
+from tests.checks import assert_mean
+from tests.kernels.numpy_terms import CountTerms
+from tests.stage_one.random_draws import dependent_scores, simulate
+
+SCORES = dependent_scores(np.random.default_rng(0), 200, 4)
+VALUES = [np.array(0.2), np.array(1.5)]
+LAGS = (np.eye(4) + 0.6 * np.eye(4, k=-1), "coupled")
+OWN = (np.eye(4), "element")
+CASES = {
+    "0/1": (SCORES > 0, OWN),
+    "0/1 with lags": (SCORES > 0, LAGS),
+    "rain with lags": (np.maximum(SCORES, 0), LAGS),
+    "sorted": (np.sort(SCORES).round(1), OWN),
+    "shares": (special.softmax(SCORES, axis=1), OWN),
+}
+
+
+def check(name):
+    draws, design = CASES[name]
+    fit = StageOne(draws, dependence="vecchia")._fit
+    terms, rng = CountTerms(*design), np.random.default_rng(0)
+    terms.y = np.array([9.0, 2.0, 4.0, 7.0])
+    sampler, scores, kept = ExactSampler(fit, terms, VALUES, 0), np.zeros(len(fit.block)), []
+    for i in range(1300):
+        scores = sampler.step(scores, VALUES, rng, i < 100)[0]
+        kept.append(scores)
+    found = fit.expand(fit.density.marginals.forward(np.array(kept[100:]))[0])
+    prior = simulate(fit, 100_000)
+    weights = special.softmax(terms.batch(prior, VALUES).sum(axis=1))
+    for own, theirs in zip(found.T, prior.T, strict=True):
+        mean = weights @ theirs
+        assert_mean(own, mean, np.linalg.norm(weights * (theirs - mean)) + 1 / len(own))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_posterior_is_the_density_times_the_likelihood(name):
+    check(name)
+
+
+def test_a_subset_sweep_that_is_off_centre_is_caught(monkeypatch):
+    redraw = sweep._redraw
+    monkeypatch.setattr(
+        sweep, "_redraw", lambda sites, noise, *rest: redraw(sites, noise + 0.5, *rest)
+    )
+    with pytest.raises(AssertionError):
+        check("0/1 with lags")
