@@ -311,19 +311,33 @@ def test_weighted_draws_are_averaged_with_their_weights():
     np.testing.assert_allclose(pooled(scored(model, idata)["y"])[0], expected)
 
 
-def test_a_discrepancy_keeps_its_fitted_values():
-    rng = np.random.default_rng(1)
+@pytest.mark.parametrize("order", [np.arange(N), np.arange(N)[::-1]], ids=["own", "another's"])
+def test_a_units_own_copy_of_the_error_is_integrated_out_too(order):
+    rng, correlation = np.random.default_rng(1), 0.5 + 0.5 * np.eye(N)
     with pm.Model() as model:
-        zeta = ts.StageOneDraws("zeta", DRAWS, locations=rng.random((N, 2)), **PLAIN)
+        zeta = ts.StageOneDraws.from_summary(
+            "zeta", DRAWS[1], 0.2, correlation=correlation, locations=rng.random((N, 2))
+        )
         rest = ts.Discrepancy("rest", zeta, sigma=1.0)
-        pm.Normal("y", 3 * zeta + rest, 0.5, observed=Y)
+        pm.Normal("y", 3 * zeta + rest[order], 0.5, observed=3 * DRAWS[1])
     others = [rv for rv in model.free_RVs if rv is not zeta]
-    values = {rv.name: rng.uniform(0.2, 1, rv.type.shape) for rv in others}
-    term = rest.eval({rv: values[rv.name] for rv in others}, mode="FAST_COMPILE")
-    mean, cov = moments(zeta)
-    expected = stats.norm.logpdf(Y, 3 * mean + term, np.sqrt(9 * cov.diagonal() + 0.25))
-    found = scored(model, posterior(model, 2, zeta=DRAWS[0], **values))["y"]
-    np.testing.assert_allclose(pooled(found)[0], expected, atol=quadrature.TOLERANCE)
+    values = {rv.name: rng.uniform(0.5, 1, rv.type.shape) for rv in others}
+
+    def term(**changes):
+        given = {rv: (values | changes)[rv.name] for rv in others}
+        return rest.eval(given, mode="FAST_COMPILE")
+
+    field, scale = term(rest_copy_scale=0.0), values["rest_copy_scale"]
+    exposures, copy = DRAWS[1] + 0.1, term() - field
+    found = pooled(scored(model, posterior(model, 10, zeta=exposures, **values))["y"]).mean(axis=0)
+    for unit in range(N):
+        mean, variance = conditional(*moments(zeta), [unit], exposures)
+        own = conditional(np.zeros(N), scale**2 * correlation, [unit], copy)
+        if order[0]:  # Each row holds another unit's copy, so it keeps its fitted value.
+            own = copy[order[unit]], 0.0
+        sd = np.sqrt(9 * variance + own[1] + 0.25)
+        expected = stats.norm.logpdf(3 * DRAWS[1, unit], 3 * mean + own[0] + field[order[unit]], sd)
+        assert found[unit] == pytest.approx(expected.item(), abs=cubature.TOLERANCE / 2)
 
 
 def test_shares_move_together_under_iis_and_are_refused_otherwise():

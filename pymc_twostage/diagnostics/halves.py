@@ -48,6 +48,20 @@ def fit_halves(fit: Fit, masks: np.ndarray) -> list[tuple[np.ndarray, Fit]]:
     return halves
 
 
+def with_centres_of(half: Fit, fit: Fit) -> Fit:
+    """Return the whole fit, moved so that each site has the median that it has in a half."""
+    assert half.density is not None and fit.density is not None
+    marginals, zeros = fit.density.marginals, np.zeros(len(fit.first_element))
+    medians = fit.contract(
+        half.expand(half.density.marginals.forward(np.zeros(len(half.block)))[0])
+    )
+    shift = marginals.bounds.release(medians) - marginals.bounds.release(
+        marginals.forward(zeros)[0]
+    )
+    moved = replace(marginals, loc=marginals.loc + shift)
+    return replace(fit, density=replace(fit.density, marginals=moved))
+
+
 def _fit_rows(fit: Fit, rows: np.ndarray) -> Fit:
     draws = fit.draws.take(rows)
     if (count := int(draws.effective)) >= _FEWEST_FOR_RECIPE:

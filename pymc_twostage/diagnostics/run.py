@@ -12,7 +12,7 @@ from pymc_twostage import _compat
 from pymc_twostage.diagnostics import chains, density, feedback
 from pymc_twostage.diagnostics.covariates import check_covariates
 from pymc_twostage.diagnostics.few_draws import HARMFUL, NEGLIGIBLE, Quantities, squared_errors
-from pymc_twostage.diagnostics.halves import fit_halves, split_rows
+from pymc_twostage.diagnostics.halves import fit_halves, split_rows, with_centres_of
 from pymc_twostage.diagnostics.report import Check, Report
 from pymc_twostage.diagnostics.subject import Subject, spaced
 from pymc_twostage.diagnostics.trace import Trace
@@ -224,6 +224,9 @@ def _check_draws(
             "draws, or use marginals='auto' and dependence='auto'."
         )
         return None, [Check(name, "half of them support no density", warning), *checks]
+    if subject.guarded:
+        # The copy shares the exposures' fitted spread, so an error in that hardly moves the effect.
+        halves = [(mask, with_centres_of(half, fit)) for mask, half in halves]
     rows = chains.step_stats(stats, subject.name)[1].get("row")
     rows = rows.astype(int) if rows is not None and len(rows) == subject.count else None
     return squared_errors(subject, quantities, masks, halves, rows), checks

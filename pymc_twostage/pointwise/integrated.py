@@ -11,10 +11,12 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_twostage import _compat
+from pymc_twostage.discrepancy import discrepancies
 from pymc_twostage.graph.prior_ratio import prior_ratio
 from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.pointwise import cubature, quadrature
 from pymc_twostage.pointwise.conditional import Conditional, own_groups
+from pymc_twostage.pointwise.error_copy import ConditionalCopy
 from pymc_twostage.pointwise.units import UnitLikelihood, outcomes_of
 from pymc_twostage.posterior import Posterior, check_data, imputed
 from pymc_twostage.stage_one.fit import Fit
@@ -69,9 +71,10 @@ def log_likelihood(idata: _compat.Results, model: pm.Model | None = None) -> _co
     After :func:`replace_prior`, the exposure is integrated under its new prior, which must treat
     the units as independent given the parameters.
 
-    Unit-level random effects and a :func:`Discrepancy` are not integrated out, which leaves the
-    score valid but can raise its Pareto k values. Nor is a second stage-one variable in the
-    same outcome: the one with more units, or else the first, defines the units.
+    A unit's own part of the copy in a :func:`Discrepancy` is integrated out with its exposure,
+    which takes several times as long. The smooth field and any unit-level random effects are not.
+    Nor is a second stage-one variable in the same outcome: the one with more units, or else the
+    first, defines the units.
 
     Examples
     --------
@@ -114,7 +117,12 @@ def log_likelihood(idata: _compat.Results, model: pm.Model | None = None) -> _co
                 "pm.compute_log_likelihood, and check its Pareto k values."
             )
         integrate = _over_draws if by_draws else _over_density
-        values = integrate(fit, likelihood, exposures)
+        copy = None if by_draws else _copy_of(model, zeta, fit, likelihood, posterior, exposures)
+        values = (
+            _over_density(fit, likelihood, exposures, copy)
+            if copy
+            else integrate(fit, likelihood, exposures)
+        )
         if ratio:  # Stage one times the ratio is a unit's density only once it is normalised.
             alone = UnitLikelihood(model, zeta, ratio, posterior)
             alone.observed = likelihood.observed
@@ -146,6 +154,25 @@ def _scored(model: pm.Model, variables: list[Variable]) -> dict[Variable, list[V
     return scored
 
 
+def _copy_of(
+    model: pm.Model,
+    zeta: Variable,
+    fit: Fit,
+    likelihood: UnitLikelihood,
+    posterior: Posterior,
+    exposures: np.ndarray,
+) -> ConditionalCopy | None:
+    """Return the copy in a variable's ``Discrepancy``, if it can be integrated out unit by unit."""
+    for parts in discrepancies(model):
+        if parts.exposure == zeta.name:
+            white = parts.whites[0]
+            copy = ConditionalCopy(fit, likelihood.observed, white.name, posterior.values(white))
+            if copy.acts_by_unit(likelihood, exposures):
+                return copy
+            _log.info("%s joins units, so it keeps its fitted values", parts.term.name)
+    return None
+
+
 def _chunks(count: int, units: int) -> Iterator[np.ndarray]:
     progress, size = Progress("Integrating out the exposures"), max(_CHUNK // units, 1)
     for start in range(0, count, size):
@@ -175,8 +202,10 @@ def _over_draws(fit: Fit, likelihood: UnitLikelihood, exposures: np.ndarray) -> 
     return result
 
 
-def _over_density(fit: Fit, likelihood: UnitLikelihood, exposures: np.ndarray) -> np.ndarray:
-    """Integrate each unit's likelihood under its conditional density."""
+def _over_density(
+    fit: Fit, likelihood: UnitLikelihood, exposures: np.ndarray, copy: ConditionalCopy | None = None
+) -> np.ndarray:
+    """Integrate each unit's likelihood under its conditional density, and that of any copy."""
     conditional, rng = Conditional(fit, likelihood.observed), np.random.default_rng(0)
     result = np.empty((len(exposures), len(likelihood.observed)))
     rough = np.zeros(result.shape, bool)
@@ -191,12 +220,16 @@ def _over_density(fit: Fit, likelihood: UnitLikelihood, exposures: np.ndarray) -
         def integrand(
             rows: np.ndarray, points: np.ndarray, draws: np.ndarray = chunk
         ) -> np.ndarray:
-            points = np.atleast_3d(points)
-            moved = conditional.exposures(rows, points)
-            return likelihood(draws[rows], moved) + conditional.log_density(points)
+            own, copied = np.split(np.atleast_3d(points), [conditional.width], axis=-1)
+            whites = copy.moved(rows, copied) if copy else None
+            terms = likelihood(draws[rows], conditional.exposures(rows, own), whites)
+            terms += conditional.log_density(own)
+            return terms + copy.conditional.log_density(copied) if copy else terms
 
         start = conditional.given(exposures[chunk])
-        if conditional.width == 1:
+        if copy:
+            start = np.concatenate([start, copy.given(chunk)], axis=-1)
+        if start.shape[-1] == 1:
             heavy = conditional.df is not None and bool(conditional.df.min() < _NEARLY_NORMAL)
             found, settled = quadrature.integrate(integrand, start[..., 0], heavy)
         else:

@@ -118,17 +118,27 @@ class UnitLikelihood:
         joined = pt.concatenate([logp.ravel().astype("float64") for _, logp in parts])
         graph = rebuild([joined], {exposures: flat.reshape(shape).astype(zeta.dtype)})
         self._function = Compiled([flat, *draws], graph, None)
+        self._names = [value.name for value in draws]
         self._parameters = [
             [values[draw, ...] for values in draws.values()] for draw in range(posterior.size)
         ]
 
-    def __call__(self, draws: np.ndarray, exposures: np.ndarray) -> np.ndarray:
-        """Return a row for each row of flat exposures, under the posterior draw numbered for it."""
+    def __call__(
+        self, draws: np.ndarray, exposures: np.ndarray, moved: dict[str, np.ndarray] | None = None
+    ) -> np.ndarray:
+        """Return a row for each row of flat exposures, under the posterior draw numbered for it.
+
+        ``moved`` holds rows that stand in for the posterior draws of other variables.
+        """
+        others = [(k, moved[name]) for k, name in enumerate(self._names) if moved and name in moved]
         sums = np.empty((len(draws), self._count))
         with np.errstate(all="ignore"):
             for row, (draw, flat) in enumerate(zip(draws, exposures, strict=True)):
+                parameters = list(self._parameters[draw])
+                for k, rows in others:
+                    parameters[k] = rows[row]
                 try:
-                    (terms,) = self._function(flat, *self._parameters[draw])
+                    (terms,) = self._function(flat, *parameters)
                 except (np.linalg.LinAlgError, ParameterValueError) as error:
                     raise ValueError(
                         "The likelihood fails as a whole for some plausible exposure of one "

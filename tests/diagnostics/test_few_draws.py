@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import pymc_twostage as ts
 from pymc_twostage.diagnostics import evidence, few_draws
-from pymc_twostage.diagnostics.halves import fit_halves, split_rows
+from pymc_twostage.diagnostics.halves import fit_halves, split_rows, with_centres_of
 from pymc_twostage.diagnostics.subject import Subject
 from pymc_twostage.study.designs import kriged_field
 from tests.diagnostics.made import normal_moments, shift_posterior
@@ -150,6 +150,13 @@ def test_halves_are_orthogonal_runs_that_keep_copies_together():
     np.testing.assert_array_equal(signs @ signs.T, 80 * np.eye(7))
     np.testing.assert_array_equal(masks[:, :40], masks[:, 40:])
     assert (masks[:, :40].reshape(7, 8, 5).std(axis=2) == 0).all()
+
+
+def test_a_fit_takes_the_centres_of_a_half_and_keeps_its_own_spread(field):
+    _, fit, [(_, half), *_] = field
+    mean, cov = normal_moments(with_centres_of(half, fit))
+    np.testing.assert_allclose(mean, normal_moments(half)[0])
+    np.testing.assert_array_equal(cov, normal_moments(fit)[1])
 
 
 class Line:
