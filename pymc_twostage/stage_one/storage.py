@@ -35,7 +35,13 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write a fit."""
     if not Path(path).parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: create its directory first.")
-    write_whole(Path(path), lambda partial: _to_dataset(fit).to_netcdf(partial, engine="h5netcdf"))
+    data = _to_dataset(fit)
+    # With checksums, a changed byte is noticed on loading.
+    numeric = [name for name, array in data.items() if array.size and array.dtype.kind in "iuf"]
+    encoding = {name: {"fletcher32": True} for name in numeric}
+    write_whole(
+        Path(path), lambda partial: data.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
+    )
 
 
 def write_whole(target: Path, write: Callable[[Path], object]) -> None:

@@ -191,13 +191,13 @@ class AISStep(StageOneStep):
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
-        """Claim the stage-one variables that IISStep does not."""
+        """Claim stage-one variables, but give way to IISStep where it loses nothing."""
         op = var.owner.op
         if not isinstance(op, StageOneRV):
             return Competence.INCOMPATIBLE
         fit = op.stage_one
         if op.auto_step:
-            return Competence.INCOMPATIBLE if fit.suits_iis else Competence.IDEAL
+            return Competence.PREFERRED if fit.suits_iis else Competence.IDEAL
         if fit.stepped or fit.density is None:  # PyMC would pick a step that cannot mix.
             raise ValueError(no_gradient_message(fit))
         return Competence.INCOMPATIBLE

@@ -8,6 +8,8 @@ import pymc as pm
 from pymc.step_methods.compound import Competence
 from pytensor.tensor import TensorVariable
 
+from pymc_twostage import _compat
+from pymc_twostage.graph.likelihood import provably_splits
 from pymc_twostage.kernels.importance import IndependentSampler
 from pymc_twostage.kernels.likelihood import Values
 from pymc_twostage.steps.base import Point, StageOneStep, Variables
@@ -21,9 +23,9 @@ class IISStep(StageOneStep):
     """Update stage-one variables by independent importance sampling.
 
     This is Algorithm 4 of Larin and Kowal, arXiv:2512.18143. Each unit takes one of its own
-    draws, in proportion to its likelihood. It needs no density, so it suits discrete draws, but it
-    ignores dependence between units and warns when there clearly is some. The likelihood must
-    split by unit.
+    draws, in proportion to its likelihood. It ignores dependence between units, and warns when
+    there clearly is some. The likelihood must split by unit. Plain ``pm.sample()`` assigns it to
+    discrete and zero-inflated draws where both conditions hold.
 
     Parameters
     ----------
@@ -91,8 +93,12 @@ class IISStep(StageOneStep):
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
-        """Claim discrete and zero-inflated draws whose units look independent."""
+        """Claim discrete and zero-inflated draws whose units are independent in both stages."""
         op = var.owner.op
-        if isinstance(op, StageOneRV) and op.auto_step and op.stage_one.suits_iis:
-            return Competence.IDEAL
-        return Competence.INCOMPATIBLE
+        if not (isinstance(op, StageOneRV) and op.auto_step and op.stage_one.suits_iis):
+            return Competence.INCOMPATIBLE
+        if op.stage_one.density is not None and (request := _compat.step_request()):
+            model = request[0]
+            if not provably_splits(model, var, model.initial_point(0)):
+                return Competence.INCOMPATIBLE
+        return Competence.IDEAL

@@ -97,6 +97,14 @@ def test_other_files_are_refused(tmp_path, attrs, message):
         StageOne.load(tmp_path / "other.nc")
 
 
+def test_a_changed_number_is_noticed(tmp_path):
+    path = tmp_path / "fit.nc"
+    StageOne(DRAWS[:, 0]).save(path)
+    path.write_bytes(path.read_bytes().replace(DRAWS[5, 0].tobytes(), DRAWS[6, 0].tobytes()))
+    with pytest.raises(ValueError, match="damaged"):
+        StageOne.load(path)
+
+
 def test_a_truncated_file_is_refused(tmp_path):
     path = tmp_path / "fit.nc"
     StageOne(DRAWS[:, 0]).save(path)

@@ -11,6 +11,7 @@ from pymc.model.transform.conditioning import change_value_transforms
 from scipy import special, stats
 
 import pymc_twostage as ts
+from pymc_twostage.steps.base import StageOneStep
 from pymc_twostage.variable.value import ValueCodec
 from tests.checks import Z, assert_mean, mcse, sample
 from tests.stage_one.random_draws import dependent_scores
@@ -150,6 +151,20 @@ def test_dependent_draws_match_a_joint_fit_of_both_stages(kind):
     assert_mean(
         (slope - exact) ** 2, (slopes - exact) ** 2 @ weights.sum(axis=1), 0.05 * slope.var()
     )
+
+
+@pytest.mark.both
+@pytest.mark.parametrize(("lagged", "step"), [(False, "IISStep"), (True, "AISStep")])
+def test_independent_classes_go_to_iis_unless_the_likelihood_joins_them(lagged, step, monkeypatch):
+    def stop(self, *args, **kwargs):
+        raise InterruptedError(type(self).__name__)
+
+    monkeypatch.setattr(StageOneStep, "__init__", stop)
+    model, zeta, _ = variable(SCORES > 0, dependence="independent")
+    with model:
+        pm.Normal("y", zeta[1:] + zeta[:-1] if lagged else zeta[1:], observed=np.ones(3))
+    with pytest.raises(InterruptedError, match=step):
+        sample(model=model, compile_kwargs=PYTHON)
 
 
 @pytest.mark.both
