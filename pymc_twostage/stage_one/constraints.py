@@ -11,6 +11,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+_TINY = np.float64(1e-300)
+
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
@@ -116,14 +118,16 @@ class Shares(Constraint):
 
     def _left(self, fractions: Any, xp: ModuleType) -> Any:
         kept = xp.concatenate([xp.ones_like(fractions[..., :1]), 1 - fractions[..., :-1]], axis=-1)
-        return (self.total - self._fixed.sum(axis=1))[:, None] * xp.cumprod(kept, axis=-1)
+        return np.maximum(self.total - self._fixed.sum(axis=1), 0)[:, None] * xp.cumprod(
+            kept, axis=-1
+        )
 
     def _apply(self, free: Any, xp: ModuleType) -> Any:
         return self._rounded(free * self._left(free, xp) + self._fixed, xp)
 
     def _release(self, elements: Any, xp: ModuleType) -> Any:
         parts = elements - self._fixed
-        fractions = parts / xp.maximum(_sums_from_end(parts, xp), np.float64(1e-300))
+        fractions = parts / xp.maximum(_sums_from_end(parts, xp), _TINY)
         return xp.concatenate([fractions[..., :-1], xp.ones_like(fractions[..., :1])], axis=-1)
 
     def release_draws(self, draws: np.ndarray) -> np.ndarray:
@@ -142,13 +146,13 @@ class Shares(Constraint):
 
     def log_jacobian(self, free: Any, xp: ModuleType = np) -> Any:
         """Return the log Jacobian of all but each group's last share."""
-        left = self._left(free[..., self.groups], xp)[..., :-1]
+        left = xp.maximum(self._left(free[..., self.groups], xp)[..., :-1], _TINY)
         return xp.log(xp.where((self.lower < self.upper)[:, :-1], left, 1.0)).sum(axis=(-2, -1))
 
     def _pull_back(self, elements: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         parts = elements - self._fixed
         left, worth = _sums_from_end(parts, np), _sums_from_end(parts * gradient, np)
-        later = np.roll(worth / np.maximum(left, 1e-300), -1, axis=-1)
+        later = np.roll(worth / np.maximum(left, _TINY), -1, axis=-1)
         return left * (gradient - later)
 
 

@@ -12,8 +12,8 @@ from pymc_twostage.stage_one.draws import Draws
 from pymc_twostage.stage_one.options import Options
 
 #: A sum is constant if its sd is this small a part of what independent elements would give it.
-#: Shares that were rounded for a file do not sum exactly.
-_STEADY, _STEADY_IF_DECLARED = 0.02, 0.2
+#: Rounded shares do not sum exactly, so a sum that is declared, or near 1 or 100, gets more room.
+_STEADY, _STEADY_IF_EXPECTED = 0.02, 0.15
 #: With fewer draws, a constraint could hold by chance.
 _FEWEST_DRAWS = 10
 #: An order is a constraint only if this many draws would break it were the elements independent,
@@ -63,7 +63,9 @@ def _layouts(shape: tuple[int, ...]) -> Iterator[np.ndarray]:
 
 
 def _sums(flat: np.ndarray, groups: np.ndarray, whole: bool, declared: bool) -> bool:
-    steady = 0.0 if whole else _STEADY_IF_DECLARED if declared else _STEADY
+    first = flat[0, groups].sum(axis=1)
+    expected = declared or any(np.allclose(first, total, rtol=0.05) for total in (1, 100))
+    steady = 0.0 if whole else _STEADY_IF_EXPECTED if expected else _STEADY
     # A look at a few rows rules out most draws cheaply.
     for rows, slack in ((flat[:_FEWEST_DRAWS], 10), (flat, 1)):
         grouped = (rows - rows[0])[:, groups]

@@ -13,12 +13,10 @@ from pymc_twostage.stage_one.dependence import Dependence
 from pymc_twostage.stage_one.folds import FOLDS, Folds, SiteDraws
 from pymc_twostage.stage_one.selection import Search, Trial
 from pymc_twostage.stage_one.shapes import KERNELS, Shape, fit_marginals
-from pymc_twostage.stage_one.structures import Geography, Scores, Structure
+from pymc_twostage.stage_one.structures import SEARCHED, Geography, Scores, Structure
 
 #: With fewer distinct draws nothing can be held out, and the plainest recipes are used.
 FEWEST_TO_SELECT = 10
-#: The ``dependence`` options under which held-out draws choose a structure.
-SEARCHED = ("auto", "factor", "vecchia")
 #: The numbers that the folds may use in choosing recipes, and in calibrating the winner.
 CHOOSING_WORK, _CALIBRATING_WORK = 1_400_000, 3_000_000
 #: Recipes for a long panel are chosen on a run of its steps with about this many sites, and with

@@ -9,9 +9,11 @@ import xarray as xr
 
 from pymc_twostage.stage_one.draws import Draws
 from pymc_twostage.stage_one.kinds import Kind, is_whole
+from pymc_twostage.stage_one.shapes import CANDIDATES
+from pymc_twostage.stage_one.structures import SEARCHED
 
-MARGINALS = ("auto", "normal", "flexible", "kde")
-DEPENDENCE = ("auto", "independent", "factor", "vecchia", "sample")
+MARGINALS = tuple(CANDIDATES)
+DEPENDENCE = (*SEARCHED, "independent", "sample")
 CONSTRAINT = ("auto", "sum", "ordered", "none")
 #: The most elements for which a full matrix is accepted.
 MOST_DENSE = 6_000

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_twostage.stage_one.calibration import Calibration, HeldOut
 from pymc_twostage.stage_one.dependence import Dependence
 from pymc_twostage.stage_one.folds import FOLDS, Folds, SiteDraws
-from pymc_twostage.stage_one.shapes import FLEXIBLE, KERNELS, Shape
+from pymc_twostage.stage_one.shapes import CANDIDATES, Shape
 from pymc_twostage.stage_one.structures import MAX_FACTORS, MAX_NEIGHBOURS, Structure
 from pymc_twostage.stage_one.weights import effective_count
 
@@ -89,11 +89,10 @@ class Search:
         """Return the shapes that each beat all plainer ones, unit by unit, the best first."""
         if marginals == "normal":
             return [plain]
-        families = {"auto": [plain, *FLEXIBLE], "flexible": [*FLEXIBLE], "kde": []}[marginals]
         bounded = bool(np.isfinite([self.draws.lower, self.draws.upper]).any())
         ranked: list[Shape] = []
         best = np.empty(0)
-        for family in [*families, *KERNELS]:
+        for family in (plain if shape == Shape() else shape for shape in CANDIDATES[marginals]):
             if family.kind == "kde" and ranked == [plain]:
                 break
             for logarithmic in (False, True)[: 1 + bounded]:

@@ -46,8 +46,7 @@ class Shape:
         }[self.kind]
 
 
-#: The recipes that are tried, from plain to rich.
-FLEXIBLE = (
+_FLEXIBLE = (
     Shape("shared", 0.3),
     Shape("shared", 0.08),
     Shape("own", 0.8, weight=0.5),
@@ -55,6 +54,13 @@ FLEXIBLE = (
     Shape("own", 0.35),
 )
 KERNELS = (Shape("kde", 1.0), Shape("kde", 0.5), Shape("kde", 0.25))
+#: For each value of ``marginals``, the recipes that are tried, from plain to rich.
+CANDIDATES = {
+    "auto": (Shape(), *_FLEXIBLE, *KERNELS),
+    "normal": (Shape(),),
+    "flexible": (*_FLEXIBLE, *KERNELS),
+    "kde": KERNELS,
+}
 
 
 def fit_marginals(

@@ -14,6 +14,8 @@ from pymc_twostage.stage_one.weights import effective_count, moments
 
 MAX_FACTORS = 120
 MAX_NEIGHBOURS = 30
+#: The ``dependence`` options under which held-out draws choose a structure.
+SEARCHED = ("auto", "factor", "vecchia")
 
 Rule = Literal["correlation", "location", "order"]
 

@@ -60,6 +60,7 @@ def test_weights_reach_discrete_margins_and_dependence():
 CONSTRAINED = {
     "shares": lambda rng: rng.dirichlet([3, 6, 12, 0.8], S),
     "percentages, rounded": lambda rng: (100 * rng.dirichlet([3, 6, 12], S)).round(1),
+    "shares to two decimals": lambda rng: rng.dirichlet([3, 6, 12], S).round(2),
     "shares with zeros": lambda rng: (
         (x := rng.gamma(2, size=(S, 4)) * (rng.random((S, 4)) < [0.5, 0.7, 1, 1]))
         / x.sum(axis=1, keepdims=True)
