@@ -16,6 +16,8 @@ from pymc_twostage.stage_one.options import Options
 _STEADY, _STEADY_IF_EXPECTED = 0.02, 0.15
 #: With fewer draws, a constraint could hold by chance.
 _FEWEST_DRAWS = 10
+#: A last axis up to this long is searched for a constraint on some of its columns.
+_MOST_COLUMNS = 50
 #: An order is a constraint only if this many draws would break it were the elements independent,
 #: and if some gap is within this many of its sds of closing.
 _FEWEST_CROSSINGS, _WIDEST_GAP = 5, 5.0
@@ -47,9 +49,45 @@ def find_constraint(draws: Draws, options: Options, whole: bool) -> list[Constra
             "variable in the model, or confirm with constraint='sum'.",
             stacklevel=5,
         )
+    if len(sums) > 1 and not declared:
+        warnings.warn(
+            "The draws have constant sums along more than one axis, and only those along the last "
+            "of these are kept. Put the axis that matters last, and confirm with constraint='sum'.",
+            stacklevel=5,
+        )
     if sums:
         return [_keep_sum(draws, options, sums[0], whole)]
     return _keep_order(flat, options, orders[0], whole) if orders else []
+
+
+def warn_of_partial_constraint(draws: Draws) -> None:
+    """Warn if only some columns of the last axis sum to a constant, or exclude each other."""
+    width = (1, *draws.shape)[-1]
+    if not 2 <= width <= _MOST_COLUMNS or len(draws.flat) < _FEWEST_DRAWS:
+        return
+    cells = draws.flat.reshape(len(draws.flat), -1, width)[:1000, :1000]
+    varies = np.ptp(cells, axis=0) > 0
+    # Dummies of one factor are never 1 together, though independent ones would often be.
+    ones = cells * (varies & ((cells == 0) | (cells == 1)).all(axis=0))
+    by_chance = len(ones) * ones.mean(axis=0).T @ ones.mean(axis=0)
+    found = ((np.tensordot(ones, ones, ((0, 1), (0, 1))) == 0) & (by_chance >= 10)).any(axis=0)
+    used = np.flatnonzero(varies.any(axis=0))
+    centred = (cells - cells.mean(axis=0)).reshape(-1, width)[:, used]
+    if not found.any() and 2 * len(used) < len(centred) and len(used) > 1:
+        spread = centred.std(axis=0)
+        strengths, directions = np.linalg.eigh(np.corrcoef(centred.T))
+        part = np.abs(directions[:, 0]) > 1e-3
+        weights = directions[part, 0] / spread[part]
+        alone = strengths[0] < 1e-10 < strengths[1]
+        found[used[part]] = alone and np.allclose(weights / weights[0], 1, atol=1e-3)
+    if found.any():
+        warnings.warn(
+            f"Columns {np.flatnonzero(found).tolist()} of the draws sum to a constant or exclude "
+            "each other, but a constraint is kept only if it covers a whole axis. Give them a "
+            "variable of their own, pass one column of class codes in place of dummies, or "
+            "confirm with constraint='none'.",
+            stacklevel=4,
+        )
 
 
 def _layouts(shape: tuple[int, ...]) -> Iterator[np.ndarray]:

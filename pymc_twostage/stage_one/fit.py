@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from pymc_twostage.stage_one import sites
 from pymc_twostage.stage_one.constraints import Constraint
 from pymc_twostage.stage_one.density import Density
+from pymc_twostage.stage_one.detection import warn_of_partial_constraint
 from pymc_twostage.stage_one.draws import Draws
 from pymc_twostage.stage_one.fitting import fit_draws, refit_draws
 from pymc_twostage.stage_one.kinds import Kind, guess_kinds, is_whole, typical_values
@@ -41,7 +42,12 @@ class Fit:
     @classmethod
     def estimate(cls, draws: Draws, options: Options) -> "Fit":
         """Fit a density to checked draws."""
-        return cls(draws, options, *fit_draws(draws, options))
+        fit = cls(draws, options, *fit_draws(draws, options))
+        # IIS takes all of a unit's values from one row, and so keeps whatever holds among them.
+        by_rows = len(draws.shape) > 1 and fit.suits_iis
+        if fit.constraint is None and options.constraint == "auto" and not by_rows:
+            warn_of_partial_constraint(draws)
+        return fit
 
     def refit(self, rows: np.ndarray) -> "Fit":
         """Return the same recipes fitted to some of the rows; for smooth draws, with no search."""

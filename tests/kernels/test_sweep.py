@@ -41,11 +41,18 @@ def check(name):
         assert_mean(own, mean, np.linalg.norm(weights * (theirs - mean)) + 1 / len(own))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        n if n in ("0/1 with lags", "shares") else pytest.param(n, marks=pytest.mark.slow)
+        for n in CASES
+    ],
+)
 def test_the_posterior_is_the_density_times_the_likelihood(name):
     check(name)
 
 
+@pytest.mark.slow
 def test_a_subset_sweep_that_is_off_centre_is_caught(monkeypatch):
     redraw = sweep._redraw
     monkeypatch.setattr(

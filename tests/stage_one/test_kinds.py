@@ -26,7 +26,7 @@ def assert_faithful(draws, found):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 60))]
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 60))]
 )
 def test_a_random_mixture_is_reproduced(seed):
     rng = np.random.default_rng(seed)
@@ -115,6 +115,20 @@ def test_units_that_are_merely_far_apart_are_not_constrained(shared):
     assert (np.diff(draws) > 0).all()
     assert StageOne(draws)._fit.smooth
     assert StageOne(draws, constraint="ordered")._fit.constraint is not None
+
+
+@pytest.mark.parametrize("part", ["shares", "dummies"])
+def test_a_constraint_on_some_columns_is_not_lost_in_silence(part):
+    rng = np.random.default_rng(0)
+    tied = (
+        rng.dirichlet([2, 3], 100) if part == "shares" else np.eye(3)[rng.integers(3, size=100), 1:]
+    )
+    draws = np.column_stack([rng.normal(size=100), tied])
+    with pytest.warns(UserWarning, match=r"Columns \[1, 2\]"):
+        StageOne(draws, dependence="independent")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        StageOne(rng.permuted(draws, axis=0), dependence="independent")
 
 
 def test_the_kind_can_be_declared():

@@ -66,7 +66,7 @@ def test_the_logp_of_shares_is_their_dirichlet_density():
     assert np.abs(found - stats.dirichlet([3, 6, 12]).logpdf(SHARES[:300].T)).mean() < 0.1
 
 
-@pytest.mark.both
+@pytest.mark.slow
 def test_shares_match_the_conjugate_answer():
     with pm.Model():
         pm.Multinomial("y", 20, ts.StageOneDraws("p", SHARES), observed=[10, 5, 5])
