@@ -1,7 +1,7 @@
 """Print every table of docs/performance.md: ``python -m benchmarks``."""
 
-from benchmarks import scale, speed, startup
+from benchmarks import designs, scale, speed, startup
 
 if __name__ == "__main__":
-    for part in (speed, scale, startup):
+    for part in (designs, speed, scale, startup):
         part.main()

@@ -1,9 +1,11 @@
-"""The four designs of air-pollution studies, as data sets with their models.
+"""The four designs of air-pollution studies, timed beside nutpie and the plug-in fit.
 
 Daily exposures and their errors are AR(1) at 0.6, with sds 1 and 0.6, and half of the errors'
 variance is shared between places. Every model names its reported effect ``effect``.
 """
 
+import sys
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,6 +14,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
+
+import pymc_twostage as ts
+from benchmarks.problems import header, row
+from benchmarks.timing import with_nutpie, with_pymc
+from pymc_twostage.study.designs import kriged_field
+from pymc_twostage.study.exact import COEFFICIENT_SD, VARIANCE_SCALE, VARIANCE_SHAPE
 
 DRAWS = 100
 
@@ -97,4 +105,49 @@ def cox(rng, areas=452, people=20_000):
     return Design(rows[1:], outcome, places)
 
 
-DESIGNS = {"lags": lags, "panel": panel, "case-crossover": case_crossover, "Cox": cox}
+def weak_spatial(rng):
+    data = kriged_field(rng, slope=0.3)
+
+    def outcome(zeta):
+        level, effect = (pm.Normal(name, 0, COEFFICIENT_SD) for name in ("level", "effect"))
+        noise = pm.InverseGamma("noise", VARIANCE_SHAPE, VARIANCE_SCALE)
+        pm.Normal("y", level + effect * zeta, pt.sqrt(noise), observed=data.y)
+
+    return Design(data.draws, outcome, data.locations)
+
+
+DESIGNS = {
+    "lags": lags,
+    "panel": panel,
+    "case-crossover": case_crossover,
+    "Cox": cox,
+    "spatial, weak": weak_spatial,
+}
+
+
+def measure(name, iterations=1000):
+    design = DESIGNS[name](np.random.default_rng(0))
+    stage_one, models = ts.StageOne(design.draws, locations=design.locations), []
+    for auto_step in (True, False, None):
+        with pm.Model() as model:
+            if auto_step is None:
+                design.outcome(design.draws.mean(axis=0))
+            else:
+                design.outcome(ts.StageOneDraws("zeta", stage_one, auto_step=auto_step))
+        models.append(model)
+    ours = with_pymc(models[0], draws=iterations, tune=iterations).rate
+    rival = with_nutpie(models[1], iterations, patience=200).rate
+    plug_in = with_pymc(models[2], draws=iterations, tune=iterations).rate
+    ratios = (f"{ours / other:.2f}" if other else "stopped" for other in (rival, plug_in))
+    row(name, *(f"{rate:.0f}" for rate in (ours, rival, plug_in)), *ratios)
+
+
+def main(names=DESIGNS):
+    warnings.simplefilter("ignore")
+    header("design", "ours", "nutpie", "plug-in", "ours over nutpie", "ours over plug-in")
+    for name in names:
+        measure(name)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or DESIGNS)

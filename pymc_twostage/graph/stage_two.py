@@ -81,6 +81,7 @@ class StageTwoGradient:
         outputs = rebuild(outputs, swaps)
         used = set(ancestors(outputs))
         self._others = [value for value in model.value_vars if value in used]
+        self.has_other_variables = bool(self._others)
         self._function = Compiled([flat, *flats, *self._others], outputs, compile_kwargs)
         self._given: list[np.ndarray] = []
 

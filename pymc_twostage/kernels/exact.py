@@ -18,11 +18,11 @@ from pymc_twostage.kernels.reflection import (
     differ,
     find_slopes,
 )
+from pymc_twostage.kernels.slice import elliptical_slice
 from pymc_twostage.kernels.spectral import SpectralApproximation, SpectralGaussian
 from pymc_twostage.kernels.sweep import sweep_for
 from pymc_twostage.stage_one.fit import Fit
 
-_MOST_SHRINKS = 40
 #: A slice that accepts this often renews the scores by itself, and the sweep, which is then only
 #: a way across to other modes, runs once in so many iterations.
 _GOOD_SLICE, _SPARSE_SWEEPS = 0.6, 4
@@ -154,18 +154,11 @@ class ExactSampler:
     def slice(self, state: State, rng: np.random.Generator) -> tuple[State, float]:
         """Take an elliptical slice about the Gaussian; return one over the points tried."""
         gaussian = state.gaussian
-        white, other = gaussian.whiten(state.latent), rng.standard_normal(len(state.latent))
-        level = state.log_density + white.dot(white) / 2 - rng.standard_exponential()
-        angle = 2 * math.pi * rng.random()
-        low, high = angle - 2 * math.pi, angle
-        for tried in range(1, _MOST_SHRINKS):
-            turned = math.cos(angle) * white + math.sin(angle) * other
-            new = self._evaluate(gaussian.colour(turned), state.values, state.log_scale, gaussian)
-            if new.log_density + turned.dot(turned) / 2 > level:
-                return new, 1 / tried
-            low, high = (angle, high) if angle < 0 else (low, angle)
-            angle = low + (high - low) * rng.random()
-        return state, 0.0
+
+        def visit(white: np.ndarray) -> State:
+            return self._evaluate(gaussian.colour(white), state.values, state.log_scale, gaussian)
+
+        return elliptical_slice(state, gaussian.whiten(state.latent), visit, rng)
 
     def _carry(self, state: State, white: np.ndarray, position: np.ndarray) -> tuple[State, float]:
         """Move the parameters with ``white`` held; return the log density in those coordinates."""

@@ -23,7 +23,7 @@ from pymc_twostage.kernels.exact import ExactSampler
 from pymc_twostage.kernels.hamiltonian.joint import JointSampler, Transition
 from pymc_twostage.kernels.hamiltonian.rotation import Copy, FieldPatterns
 from pymc_twostage.kernels.hamiltonian.sampler import Review
-from pymc_twostage.kernels.hamiltonian.target import WhitenedStageOne
+from pymc_twostage.kernels.hamiltonian.whitened import WhitenedStageOne
 from pymc_twostage.steps.ais import AISStep
 from pymc_twostage.steps.base import Point, check_count
 from pymc_twostage.steps.bending import BendingWatch
@@ -38,7 +38,7 @@ _OPTIONS = {"target_accept", "max_treedepth"}
 _MOST_COUPLED_SITES = 1100
 #: Feedback beyond these, in the median coordinate or in any direction, is strong. A likelihood that
 #: splits has the lower limit, because its site sweep also crosses between a site's modes.
-_STRONG_TYPICAL, _STRONG_IF_SPLIT, _STRONG_IF_COUPLED = 1.0, 8.0, 100.0
+_STRONG_TYPICAL, _STRONG_IF_SPLIT, _STRONG_IF_COUPLED = 1.0, 1.0, 100.0
 #: Trajectories that average this many steps, or diverge this often, are not worth going on with.
 _LONG, _DIVERGENT = 50, 0.15
 
@@ -170,7 +170,13 @@ class JointStep(ChainStep):
         for watch in self._watches:
             watch.reset()
         self._stage_two.check_data()
-        return JointSampler(self._stage_two, self._stage_ones, self._copies, *self._tuning)
+        return JointSampler(
+            self._stage_two,
+            self._stage_ones,
+            self._copies,
+            *self._tuning,
+            precondition=self._strong != _STRONG_IF_SPLIT,
+        )
 
     def _read(self, point: Point) -> tuple[np.ndarray, list[np.ndarray]]:
         scores = [codec.to_scores(point[name]) for name, codec in self._codecs.items()]
@@ -186,7 +192,8 @@ class JointStep(ChainStep):
                 self._sampler = self._new_sampler()
             if self._exact_tuned is None:
                 moved = self._sampler.step(*self._read(point), self.rng, self.tune)
-                point = self._write(point, moved, stats)
+                self._report(moved, stats)
+                point = self._write(point, moved)
                 if self.tune and self._wants_exact(self._sampler.joint.review):
                     self._begin_exact()
                 for watch, scores in zip(self._watches, moved.scores, strict=True):
@@ -229,26 +236,31 @@ class JointStep(ChainStep):
             self._exact_tuned += 1
             if self._exact_tuned >= 48 and self._tuning[0] is None:
                 self._alone = any(step.renews(self._stage_two.size) for step in self._exact)
-        parameters, scores = self._read(point)
         if self._alone:
-            stats["model_logp"] = self._logp(self._sampler.stage_two(parameters, scores), scores)
-            stats["energy"] = self.rng.chisquare(len(parameters)) / 2 - stats["model_logp"]
-            stats["mean_tree_accept"] = own[stat_name(step.variable, "ais", "joint_accept")]
-            stats["step_size"] = stats["step_size_bar"] = self._sampler.conditional_step_size
-            stats["tree_size"] = 0.0
+            moved = self._sampler.stay(*self._read(point))
         else:
-            moved = self._sampler.step_parameters(parameters, scores, self.rng, self.tune)
-            point = self._write(point, moved, stats)
+            moved = self._sampler.step_parameters(*self._read(point), self.rng, self.tune)
+        self._report(moved, stats)
+        point = {**point, **self._stage_two.write(moved.parameters)}
         stats["warning"] = warning or stats["warning"]
         return point
 
-    def _logp(self, stage_two: float, scores: list[np.ndarray]) -> float:
-        pairs = zip(self._stage_ones, scores, strict=True)
-        return stage_two + sum(one.log_density(own) for one, own in pairs) - self._log_scales
+    def _write(self, point: Point, moved: Transition) -> Point:
+        pairs = zip(self._codecs.items(), moved.scores, strict=True)
+        exposures = {name: codec.from_scores(scores) for (name, codec), scores in pairs}
+        return {**point, **self._stage_two.write(moved.parameters), **exposures}
 
-    def _write(self, point: Point, moved: Transition, stats: dict[str, Any]) -> Point:
-        """Return the new point, and fill in the stats that NUTS reports."""
-        trajectory, logp = moved.trajectory, self._logp(moved.stage_two, moved.scores)
+    def _report(self, moved: Transition, stats: dict[str, Any]) -> None:
+        """Fill in the stats that NUTS reports."""
+        pairs, trajectory = zip(self._stage_ones, moved.scores, strict=True), moved.trajectory
+        logp = moved.stage_two + sum(one.log_density(own) for one, own in pairs) - self._log_scales
+        stats.update(model_logp=logp, step_size=moved.step_size, step_size_bar=moved.step_size)
+        if trajectory is None:
+            # A trajectory of no steps: the momentum is drawn, and the start is accepted.
+            energy = self.rng.chisquare(len(moved.parameters)) / 2 - logp
+            stats.update(energy=energy, tree_size=0.0, mean_tree_accept=1.0)
+            stats.update(energy_error=0.0, max_energy_error=0.0)
+            return
         if trajectory.diverged and not self.tune:
             self._divergences += 1
             message = f"Energy change in leapfrog step is too large: {trajectory.largest_error}."
@@ -256,20 +268,15 @@ class JointStep(ChainStep):
         stats.update(
             depth=trajectory.depth,
             step_size=trajectory.step_size,
-            step_size_bar=moved.step_size,
             mean_tree_accept=trajectory.acceptance,
             tree_size=trajectory.steps,
             diverging=trajectory.diverged,
-            energy=moved.point.energy,
-            energy_error=moved.point.energy - trajectory.energy,
+            energy=trajectory.end.energy,
+            energy_error=trajectory.end.energy - trajectory.energy,
             max_energy_error=trajectory.largest_error,
-            model_logp=logp,
-            index_in_trajectory=moved.point.index,
+            index_in_trajectory=trajectory.end.index,
             reached_max_treedepth=trajectory.exhausted and not self.tune,
         )
-        pairs = zip(self._codecs.items(), moved.scores, strict=True)
-        exposures = {name: codec.from_scores(scores) for (name, codec), scores in pairs}
-        return {**point, **self._stage_two.write(moved.parameters), **exposures}
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:

@@ -8,7 +8,8 @@ from pymc_twostage.kernels.hamiltonian.curvature import first_metric, fit_metric
 from pymc_twostage.kernels.hamiltonian.metric import Metric
 from pymc_twostage.kernels.hamiltonian.rotation import Copy, softplus
 from pymc_twostage.kernels.hamiltonian.sampler import HamiltonianSampler, climb
-from pymc_twostage.kernels.hamiltonian.target import Target, WhitenedStageOne
+from pymc_twostage.kernels.hamiltonian.target import Target
+from pymc_twostage.kernels.hamiltonian.whitened import WhitenedStageOne
 from tests.checks import assert_mean
 
 
@@ -92,6 +93,7 @@ def test_the_gradient_is_right_through_factors_a_shared_scale_skew_and_a_rotatio
     parameters = rng.normal(0, 0.4, one.size + 2)
     target.add_rotation(Copy(0, 2, 1, 1.0, None), parameters, np.full(2, 1e-4))
     assert target.rotations
+    target.roots[0] = target.roots[0] * rng.uniform(0.9, 1.1, len(target.roots[0]))
     scores = one.draw(rng)
     position = target.position(parameters, [scores], rng)
     found = target(position)
@@ -121,7 +123,7 @@ def test_trajectories_leave_a_skewed_density_alone(acceptance):
     sampler, draw, kept = HamiltonianSampler(target, acceptance, 10), target(np.zeros(4)), []
     with np.errstate(all="ignore"):
         for iteration in range(8300):
-            draw = sampler.step(draw, rng, iteration < 300)[0].draw
+            draw = sampler.step(draw, rng, iteration < 300).end.draw
             kept.append(draw.position)
     kept = np.array(kept[300:])
     assert_mean(np.exp(kept).mean(axis=1), 2)

@@ -6,88 +6,40 @@ approximation that is made afresh for each value of the parameters, and so nearl
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_twostage.kernels import triangular
+from pymc_twostage.kernels.hamiltonian.conditional import Conditional
 from pymc_twostage.kernels.hamiltonian.metric import Metric
-from pymc_twostage.kernels.hamiltonian.rotation import Copy, Rotation, softplus
+from pymc_twostage.kernels.hamiltonian.rotation import Copy
 from pymc_twostage.kernels.hamiltonian.slow import SlowCoordinates, laplace
 from pymc_twostage.kernels.hamiltonian.target import Evaluation, Target
-from pymc_twostage.kernels.local import LocalGaussian, SiteCurvature
+from pymc_twostage.kernels.local import LocalGaussian
 from pymc_twostage.kernels.proposals import Block
+from pymc_twostage.kernels.slice import elliptical_slice
 
-_MOST_MEMBERS = 6
+_MOST_MEMBERS, _MOST_ROUNDS = 6, 3
 #: A parameter is slow when one standard deviation of it changes the entropy of the standard normals
 #: by this much. The moves are worth their cost if one changes it by the second figure.
-_SLOW, _VERY_SLOW = 1.0, 6.0
-#: Proposals that are accepted this often need no help from Hamiltonian moves.
-_RENEWING = 0.2
-_PROPOSALS = 2
-_NUDGE = 1e-3
+_SLOW, _VERY_SLOW = 1.0, 2.0
+#: Proposals, and first points of a slice, that are accepted this often need no Hamiltonian help.
+_RENEWING, _GOOD_SLICE = 0.2, 0.5
+#: At this rate one proposal in an iteration is enough.
+_ONE_WILL_DO = 0.45
 
 
 class CollapsedMoves:
     """The moves for one stage one that has a copy."""
 
-    def __init__(self, target: Target, rotation: Rotation, copy: Copy) -> None:
-        self._target, self._rotation = target, rotation
-        stage_one = target.stage_ones[copy.stage_one]
-        self._prior = prior = stage_one.prior
-        self._sites = SiteCurvature(prior)
-        first, error = target.parameters.start, np.arange(target.size)[rotation.error]
-        self._patterns, self._field_scale, field = np.empty((0, prior.size)), None, error[:0]
-        if copy.field is not None:
-            self._patterns = np.ascontiguousarray(
-                stage_one.in_dependence_order(copy.field.patterns)
-            )
-            self._field_scale = first + copy.field.scale
-            field = first + copy.field.start + np.arange(len(self._patterns))
-        self._factors = np.concatenate((error[: prior.factors], field))
-        self._remainders = slice(error[prior.factors], rotation.error.stop)
-        self._all_scores = triangular.multiply(*prior.root, np.ones(prior.size))
+    def __init__(self, target: Target, copy: Copy) -> None:
+        self._target, self._conditional = target, Conditional(target, copy)
         self._history: list[np.ndarray] = []
         self._block: Block | None = None
-        self._scales = [rotation.scale] + [self._field_scale] * (copy.field is not None)
-        self._members = np.empty(0, int)
+        self._members, self._count, self._slice_rate = np.empty(0, int), 2, 0.0
         #: The dense elements that the moves give nearly independent values, if any.
         self.renewed = self._members
-
-    def _gaussian(self, position: np.ndarray) -> LocalGaussian:
-        """Return the approximation, from the dense elements and from what the moves hold still."""
-        target, root, own = self._target, self._prior.root, self._remainders
-        dense = position[: target.dense].copy()
-        dense[self._scales] = np.maximum(dense[self._scales], 0.0)
-        anchor, expected = position.copy(), self._metric.expected(dense)
-        anchor[own], anchor[self._factors] = expected[own], expected[self._factors]
-        nudged = anchor.copy()
-        nudged[own] += _NUDGE * self._all_scores
-        slope, other = (
-            triangular.multiply_transposed(*root, target(at).gradient[own] + at[own])
-            for at in (anchor, nudged)
-        )
-        curvature = (slope - other) / _NUDGE
-        if not np.abs(curvature).max() < 1e100:
-            slope, curvature = np.zeros((2, len(slope)))
-        loadings = self._prior.loadings
-        if self._field_scale is not None:
-            scale = self._rotation.softness * softplus(position[self._field_scale])
-            ratio = scale / max(self._rotation.seen_scale(position), 1e-100)
-            loadings = np.concatenate((loadings, ratio * self._patterns))
-        pull = triangular.multiply_transposed(*root, anchor[own])
-        return self._sites.gaussian(
-            slope,
-            np.maximum(curvature, 0.0),
-            1.0,
-            self._latent(anchor),
-            np.concatenate((anchor[self._factors], pull)),
-            loadings,
-        )
-
-    def _latent(self, position: np.ndarray) -> np.ndarray:
-        remainders = triangular.solve(*self._prior.root, position[self._remainders])
-        return np.concatenate((position[self._factors], remainders))
+        #: Whether they do so for the whole position.
+        self.suffice = False
 
     def _log_density(self, draw: Evaluation, gaussian: LocalGaussian) -> float:
         """Return the log density in the slow coordinates and the Gaussian's standard normals."""
@@ -95,93 +47,105 @@ class CollapsedMoves:
 
     def _carry(
         self, start: Evaluation, white: np.ndarray, values: np.ndarray
-    ) -> tuple[Evaluation, float]:
-        """Give the members new values, with ``white`` held; return the draw and its log density."""
-        position, count = start.position.copy(), len(self._factors)
-        elements = self._slow.elements(values)
-        position[: len(self._follow)] += self._follow @ (elements - position[self._members])
-        position[self._members] = elements
-        gaussian = self._gaussian(position)
-        latent = gaussian.colour(white)
-        position[self._factors] = latent[:count]
-        position[self._remainders] = triangular.multiply(*self._prior.root, latent[count:])
+    ) -> tuple[float, Evaluation, LocalGaussian]:
+        """Give the members new values, with ``white`` held."""
+        position = start.position.copy()
+        position[self._members] = self._slow.elements(values)
+        gaussian = self._conditional.at(position)
+        self._conditional.place(gaussian.colour(white), position)
         draw = self._target(position)
-        return draw, self._log_density(draw, gaussian)
+        return self._log_density(draw, gaussian), draw, gaussian
 
     def run(self, draw: Evaluation, rng: np.random.Generator, tune: bool) -> Evaluation:
-        """Make one iteration's proposals."""
+        """Make one iteration's proposals, and take a slice about the Gaussian."""
         if tune:
             self._history.append(draw.position[: self._target.dense].copy())
         if (block := self._block) is None:
             return draw
-        gaussian = self._gaussian(draw.position)
-        white = gaussian.whiten(self._latent(draw.position))
+        gaussian = self._conditional.at(draw.position)
+        white = gaussian.whiten(self._conditional.latent(draw.position))
         log_density = self._log_density(draw, gaussian)
-        for _ in range(_PROPOSALS):
+        for _ in range(self._count):
             fresh, take = rng.random() < block.fresh_share, False
             values, log_ratio = self._slow.propose(block, draw.position, fresh, rng)
             if log_ratio > -math.inf:
-                new, new_density = self._carry(draw, white, values)
-                threshold = log_density - log_ratio - rng.standard_exponential()
-                if take := threshold < new_density < math.inf:
-                    draw, log_density = new, new_density
+                new = self._carry(draw, white, values)
+                if take := log_density - log_ratio - rng.standard_exponential() < new[0] < math.inf:
+                    log_density, draw, gaussian = new
             if tune:
                 block.record(fresh, take, 2 / math.sqrt(len(self._history) + 10))
-        return draw
+        self._conditional.keep(draw.position, gaussian)
+        unseen = self._conditional.rotation.copy
+
+        def visit(both: np.ndarray) -> Evaluation:
+            position = draw.position.copy()
+            self._conditional.place(gaussian.colour(both[: len(white)]), position)
+            position[unseen] = both[len(white) :]
+            return self._target(position)
+
+        after, rate = elliptical_slice(draw, np.append(white, draw.position[unseen]), visit, rng)
+        if tune:
+            self._slice_rate += 0.1 * (rate - self._slice_rate)
+        return after
 
     def learn(self, metric: Metric, draw: Evaluation) -> None:
         """Choose the members and fit their proposals, at the end of a window of tuning."""
-        self._metric, block = metric, self._block
-        recent = np.array(self._history[len(self._history) // 3 :])
-        covariance = metric.root @ metric.root.T
+        block, recent = self._block, np.array(self._history[len(self._history) // 3 :])
         rate = 0.0 if block is None else (block.fresh_accepted + 0.5) / (block.fresh_tried + 2)
-        if len(self._history) < 96:
-            self._choose_members(draw, np.maximum(recent.var(axis=0), covariance.diagonal()))
+        if len(self._history) < 96 and not self.suffice:
+            self._choose_members(metric, draw, recent.var(axis=0))
         elif block is not None and rate < 0.1 and block.step < 0.25:
             self._block = None  # The approximation does not suit this likelihood.
-        self.renewed = self._members if self._block and rate > _RENEWING else self._members[:0]
+        kept = self._block is block and rate > _RENEWING
+        self.renewed = self._members if kept else self._members[:0]
+        whole = kept and len(self._conditional.given) == len(self._members)
+        self.suffice = whole and self._slice_rate > _GOOD_SLICE
         if (block := self._block) is None:
             return
-        # An intercept follows a slope. Nothing follows a scale in a straight line.
-        plain = self._members[~self._slow.is_scale]
-        self._follow = np.zeros((len(covariance), len(self._members)))
-        among = covariance[np.ix_(plain, plain)]
-        self._follow[:, ~self._slow.is_scale] = np.linalg.solve(among, covariance[plain]).T
+        self._conditional.recentre(metric, self._members, draw.position)
+        self._count = 1 if rate > _ONE_WILL_DO else 2
         values = np.array([self._slow.values(row) for row in recent])
         mean, spread = values.mean(axis=0), np.atleast_2d(np.cov(values.T))
         spread += np.diag(spread.diagonal() / len(values) + 1e-12 * (1 + mean**2))
+        self._choose_rounds(draw, values)
         if len(values) < 50:  # So few draws have not yet seen where the members can go.
-            white = self._gaussian(draw.position).whiten(self._latent(draw.position))
-            mode, about = laplace(lambda at: self._carry(draw, white, at)[1], mean, spread)
+            latent = self._conditional.latent(draw.position)
+            white = self._conditional.at(draw.position).whiten(latent)
+            mode, about = laplace(lambda at: self._carry(draw, white, at)[0], mean, spread)
             share = 0.5 if rate > _RENEWING else 0.0
             between = share * (1 - share) * np.outer(mean - mode, mean - mode)
             mean, spread = mode + share * (mean - mode), about + share * (spread - about) + between
         block.learn(mean, np.linalg.inv(spread))
         block.fresh_share = float(np.interp(rate, [0.1, 0.4], [0.6, 0.9]))
 
-    def _choose_members(self, draw: Evaluation, variances: np.ndarray) -> None:
+    def _choose_rounds(self, draw: Evaluation, values: np.ndarray) -> None:
+        """Pay for another Newton step only if it clearly raises the variational bound."""
+        conditional, trials, best = self._conditional, values[:: -(-len(values) // 5)], -math.inf
+        size = len(conditional.latent(draw.position))
+        whites = np.random.default_rng(0).standard_normal((len(trials), size))
+        for conditional.rounds in range(1, _MOST_ROUNDS + 1):
+            pairs = zip(whites, trials, strict=True)
+            bound = np.mean([max(self._carry(draw, *pair)[0], -1e30) for pair in pairs])
+            if bound < best + 0.3:
+                conditional.rounds -= 1
+                return
+            best = float(bound)
+
+    def _choose_members(self, metric: Metric, draw: Evaluation, seen: np.ndarray) -> None:
         """Take the scales, the slope and any others that set the spread of the normals."""
-        middle, changes = self._gaussian(draw.position).log_det, np.zeros(len(variances))
+        conditional, variances = self._conditional, np.maximum(seen, (metric.root**2).sum(axis=1))
+        conditional.recentre(metric, np.arange(len(variances)), draw.position)
+        middle, changes = conditional.at(draw.position).log_det, np.zeros(len(variances))
         for element, variance in enumerate(variances):
             moved = draw.position.copy()
             moved[element] += math.sqrt(variance)
-            changes[element] = abs(self._gaussian(moved).log_det - middle)
+            changes[element] = abs(conditional.at(moved).log_det - middle)
         if self._block is None and not changes.max() > _VERY_SLOW:
             return
-        slope = int((self._rotation.weights**2 * variances).argmax())
-        changes[[*self._scales, slope]] = math.inf
+        slope = int((conditional.rotation.weights**2 * variances).argmax())
+        changes[[*conditional.scales, slope, *self._members]] = math.inf
         slowest = np.argsort(-changes)[:_MOST_MEMBERS]
         members = np.sort(slowest[changes[slowest] > _SLOW])
         if not np.array_equal(members, self._members):
             self._members, self._block = members, Block(np.arange(len(members)))
-            self._slow = SlowCoordinates(members, self._rotation, self._scales, slope)
-
-
-def collapsed_moves(target: Target, copies: Sequence[Copy]) -> list[CollapsedMoves]:
-    """Return the moves for each stage one that has a rotation and a sparse root."""
-    return [
-        CollapsedMoves(target, rotation, copy)
-        for copy in copies
-        if (rotation := target.rotations.get(copy.stage_one))
-        and target.stage_ones[copy.stage_one].prior.dense is None
-    ]
+            self._slow = SlowCoordinates(members, conditional.rotation, conditional.scales, slope)

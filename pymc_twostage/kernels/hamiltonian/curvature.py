@@ -14,6 +14,8 @@ _PROBES = 8
 #: A direction is worth its cost when it is this many times as curved as the rest, and a shear when
 #: it moves the bulk by this many standard deviations.
 _CURVED, _SHEARED = 1.8, 0.35
+#: Less curvature than this, at a few draws, is not taken at its word.
+_FLATTEST = 0.1
 #: Directions and shears may each hold this many numbers, within limits on their count.
 _BUDGET, _FEWEST_ROWS, _MOST_ROWS = 120_000, 12, 64
 
@@ -136,7 +138,7 @@ def _bulk_scale(
 def _curved_directions(
     curvature: Curvature, scale: np.ndarray, most: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return the most curved directions and their curvatures, and the typical one, by Lanczos."""
+    """Return the most and the least curved directions, their curvatures, and the typical one."""
     size = len(scale)
     basis, products = np.empty((0, size)), np.empty((0, size))
     block = rng.standard_normal((min(_PROBES, size), size))
@@ -149,12 +151,13 @@ def _curved_directions(
         values, rotation = np.linalg.eigh((inner + inner.T) / 2)
         # The first block is random, so it measures the mean curvature.
         mean = max(float(inner.diagonal()[:_PROBES].mean()), 0.5)
-        curved = int((values > _CURVED * min(mean, 1.3)).sum())
+        departures = np.abs(np.log(np.maximum(values, _FLATTEST) / min(mean, 1.3)))
+        curved = int((departures > np.log(_CURVED)).sum())
         spent = len(basis) >= 2 * _PROBES and (2 * curved < len(basis) or len(basis) >= 2 * most)
         if spent or len(basis) + len(block) > size:
             break
         block = products[-len(block) :] - block + 1e-6 * rng.standard_normal(block.shape)
-    kept = slice(len(values) - min(curved, most), None)
+    kept = np.argsort(-departures)[: min(curved, most)]
     directions = rotation[:, kept].T @ basis
     rest = 1.0
     if len(directions) < size // 2:
@@ -162,7 +165,7 @@ def _curved_directions(
         probes = basis[:_PROBES] - along @ directions
         bent = products[:_PROBES] - along @ (rotation[:, kept].T @ products)
         rest = float(np.clip((probes * bent).sum() / (probes**2).sum(), 0.5, 1e6))
-    return directions, np.maximum(values[kept], rest), rest
+    return directions, np.maximum(values[kept], _FLATTEST), rest
 
 
 def _with_shear(curvature: Curvature, metric: Metric, most: int) -> Metric:

@@ -6,13 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from pymc_twostage.kernels.hamiltonian.collapsed import CollapsedMoves, collapsed_moves
+from pymc_twostage.kernels.hamiltonian.collapsed import CollapsedMoves
 from pymc_twostage.kernels.hamiltonian.curvature import first_metric
 from pymc_twostage.kernels.hamiltonian.metric import Metric
-from pymc_twostage.kernels.hamiltonian.nuts import Phase, Trajectory
+from pymc_twostage.kernels.hamiltonian.nuts import Trajectory
+from pymc_twostage.kernels.hamiltonian.precondition import precondition
 from pymc_twostage.kernels.hamiltonian.rotation import Copy
 from pymc_twostage.kernels.hamiltonian.sampler import HamiltonianSampler, climb
-from pymc_twostage.kernels.hamiltonian.target import Evaluation, StageTwo, Target, WhitenedStageOne
+from pymc_twostage.kernels.hamiltonian.target import Evaluation, StageTwo, Target
+from pymc_twostage.kernels.hamiltonian.whitened import WhitenedStageOne
+from pymc_twostage.kernels.proposals import is_window_end
 from pymc_twostage.kernels.reflection import Reflection, Schedule, differ, find_slopes
 
 #: Tuning begins with so many iterations of the plug-in fit, whose slope has the right sign.
@@ -31,10 +34,10 @@ class Transition:
     scores: list[np.ndarray]
     #: The log density of all but stage one.
     stage_two: float
-    point: Phase
-    trajectory: Trajectory
     #: The tuned step size, before its jitter.
     step_size: float
+    #: None if the iteration needed no Hamiltonian move.
+    trajectory: Trajectory | None = None
 
 
 class JointSampler:
@@ -50,6 +53,9 @@ class JointSampler:
         The acceptance probability that step sizes are tuned to, or None to choose.
     deepest : int
         The most doublings of a trajectory.
+    precondition : bool
+        Whether the likelihood's curvature may be counted into the stage ones' roots. The feedback
+        that tuning reports is then only what those leave out.
     """
 
     def __init__(
@@ -59,6 +65,7 @@ class JointSampler:
         copies: Sequence[Copy],
         acceptance: float | None,
         deepest: int,
+        precondition: bool,
     ) -> None:
         self._stage_ones, self._copies = list(stage_ones), copies
         whole, alone = Target(stage_two, stage_ones), Target(stage_two, [])
@@ -67,7 +74,8 @@ class JointSampler:
             HamiltonianSampler, alone, acceptance or _CONDITIONAL_ACCEPTANCE, deepest
         )
         self._conditional = self._new_conditional()
-        self._iteration = 0
+        self._iteration, self._always_hamiltonian = 0, acceptance is not None
+        self._precondition = precondition
         self._start: list[np.ndarray] = []
         self._collapsed: list[CollapsedMoves] = []
         self._reflections: list[tuple[slice, Reflection, Schedule]] = []
@@ -92,17 +100,21 @@ class JointSampler:
                     start = new
         for moves in self._collapsed:
             start = moves.run(start, rng, tune)
-        review = self.joint.review
-        held = sorted({element for moves in self._collapsed for element in moves.renewed})
-        point, trajectory = self.joint.step(start, rng, tune, held)
-        if self.joint.review is not review and self._iteration >= _PLUG_IN + 12:
-            assert self.joint.metric is not None
+        if any(moves.suffice for moves in self._collapsed) and not self._always_hamiltonian:
+            draw, trajectory = start, None
+            if tune:
+                self.joint.observe(draw, None)
+        else:
+            held = sorted({element for moves in self._collapsed for element in moves.renewed})
+            trajectory = self.joint.step(start, rng, tune, held)
+            draw = trajectory.end.draw
+        if tune and is_window_end(self._iteration - _PLUG_IN) and self.joint.metric:
             for moves in self._collapsed:
-                moves.learn(self.joint.metric, point.draw)
-        draw, size = point.draw, self.joint.step_size.value(False)
+                moves.learn(self.joint.metric, draw)
         pairs = zip(self._stage_ones, draw.mapped, strict=True)
         scores = [one.in_site_order(mapped[1]) for one, mapped in pairs]
-        return Transition(draw.parameters, scores, draw.stage_two, point, trajectory, size)
+        size = self.joint.step_size.value(False)
+        return Transition(draw.parameters, scores, draw.stage_two, size, trajectory)
 
     def _step_plug_in(
         self, parameters: np.ndarray, scores: list[np.ndarray], rng: np.random.Generator
@@ -119,13 +131,8 @@ class JointSampler:
         # PyMC starts every chain at the centre, unless the user has said otherwise.
         pairs = zip(self._stage_ones, self._start, strict=True)
         drawn = [one.draw(rng) if np.abs(own).max() < 1e-6 else own for one, own in pairs]
-        height = self.stage_two(moved.parameters, drawn)
+        height = self.stay(moved.parameters, drawn).stage_two
         return replace(moved, scores=drawn, stage_two=height) if np.isfinite(height) else moved
-
-    @property
-    def conditional_step_size(self) -> float:
-        """The step size that moves of the parameters alone have been tuned to."""
-        return self._conditional.step_size.value(False)
 
     def rehearse(self, parameters: np.ndarray, scores: list[np.ndarray]) -> None:
         """Run every compiled function once."""
@@ -147,13 +154,14 @@ class JointSampler:
         tune: bool,
     ) -> Transition:
         """Move the parameters, with the exposures held."""
-        point, trajectory = self._conditional.step(self._holding(scores)(parameters), rng, tune)
-        draw, size = point.draw, self.conditional_step_size
-        return Transition(draw.position, scores, draw.stage_two, point, trajectory, size)
+        trajectory = self._conditional.step(self._holding(scores)(parameters), rng, tune)
+        draw, size = trajectory.end.draw, self._conditional.step_size.value(False)
+        return Transition(draw.position, scores, draw.stage_two, size, trajectory)
 
-    def stage_two(self, parameters: np.ndarray, scores: list[np.ndarray]) -> float:
-        """Return the log density of all but stage one."""
-        return self._holding(scores)(parameters).stage_two
+    def stay(self, parameters: np.ndarray, scores: list[np.ndarray]) -> Transition:
+        """Describe a position that other moves have reached."""
+        height = self._holding(scores)(parameters).stage_two
+        return Transition(parameters, scores, height, self._conditional.step_size.value(False))
 
     def _holding(self, scores: Sequence[np.ndarray]) -> Target:
         target = self._conditional.target
@@ -180,9 +188,13 @@ class JointSampler:
 
         for copy in self._copies:
             target.add_rotation(copy, parameters, 1e-3 / np.linalg.norm(inverse, axis=0))
-        self._collapsed = collapsed_moves(target, self._copies)
+            sparse = self._stage_ones[copy.stage_one].prior.dense is None
+            if sparse and copy.stage_one in target.rotations:
+                self._collapsed.append(CollapsedMoves(target, copy))
         copied = {copy.stage_one for copy in self._copies}
         for index, whites in enumerate(target.whites):
+            if index not in copied and self._precondition:
+                precondition(target, index, position)
             if index not in copied and len(
                 slopes := find_slopes(partial(matters, whites), position[small])
             ):

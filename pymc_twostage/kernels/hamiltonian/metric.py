@@ -52,12 +52,6 @@ class Metric:
         """Return the position of some coordinates."""
         return _colour(white, self.centre, *self._arrays())
 
-    def expected(self, dense: np.ndarray) -> np.ndarray:
-        """Return the mean position given its dense elements."""
-        white = np.zeros(len(self.centre))
-        white[: len(dense)] = self._inverse_root @ (dense - self.centre[: len(dense)])
-        return self.colour(white)
-
     def holding(self, elements: np.ndarray, position: np.ndarray) -> "Metric":
         """Return the conditional metric, under which some dense elements keep their values."""
         count, new = len(elements), copy.copy(self)

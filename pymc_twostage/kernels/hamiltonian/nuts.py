@@ -59,8 +59,11 @@ class Trajectory:
         """The mean over the points of their Metropolis probabilities."""
         return self._accepted / max(self.steps, 1)
 
-    def run(self, start: Evaluation, deepest: int, longest: float) -> Phase:
-        """Double until a U-turn, ``deepest`` doublings or ``longest`` in time; return a point."""
+    def run(self, start: Evaluation, deepest: int, longest: float) -> None:
+        """Double until a U-turn, ``deepest`` doublings or ``longest`` in time; pick the ``end``."""
+        self.end = self._double(start, deepest, longest)
+
+    def _double(self, start: Evaluation, deepest: int, longest: float) -> Phase:
         rng, metric = self._rng, self._metric
         momentum = rng.standard_normal(self._target.size)
         momentum[: metric.held] = 0.0
@@ -85,7 +88,7 @@ class Trajectory:
 
     def rehearse(self, start: Evaluation) -> None:
         """Run every compiled function once."""
-        point = self.run(start, 1, math.inf)
+        point = self._double(start, 1, math.inf)
         _approaching(point.white, point.momentum, point.white, point.momentum, 0)
 
     def _grow(self, edge: Phase, depth: int, forward: bool) -> Span | None:

@@ -13,7 +13,7 @@ from pymc_twostage.kernels.hamiltonian.curvature import (
     fit_metric,
 )
 from pymc_twostage.kernels.hamiltonian.metric import Metric
-from pymc_twostage.kernels.hamiltonian.nuts import Phase, Trajectory
+from pymc_twostage.kernels.hamiltonian.nuts import Trajectory
 from pymc_twostage.kernels.hamiltonian.target import Evaluation, Target
 
 #: The tuning iterations after which curvature is measured, and at how many draws.
@@ -92,8 +92,8 @@ class HamiltonianSampler:
 
     def step(
         self, start: Evaluation, rng: np.random.Generator, tune: bool, held: Sequence[int] = ()
-    ) -> tuple[Phase, Trajectory]:
-        """Return the next point, and the trajectory that it came from.
+    ) -> Trajectory:
+        """Return a trajectory, whose ``end`` is the next point.
 
         The dense elements that are ``held`` are the slow ones, which other moves renew.
         """
@@ -109,16 +109,18 @@ class HamiltonianSampler:
             longest = _BRIEF if self.target.watched == self.target.dense else longest
         trajectory = Trajectory(self.target, metric, size, rng)
         deepest = min(self._deepest, _EARLY_DEPTH) if early else self._deepest
-        point = trajectory.run(start, deepest, longest)
+        trajectory.run(start, deepest, longest)
         if tune:
-            self._learn(point.draw, trajectory)
-        return point, trajectory
+            self.observe(trajectory.end.draw, trajectory)
+        return trajectory
 
-    def _learn(self, draw: Evaluation, trajectory: Trajectory) -> None:
+    def observe(self, draw: Evaluation, trajectory: Trajectory | None) -> None:
+        """Learn from an iteration of tuning, whichever moves made it."""
         self._tuned += 1
-        self._steps += trajectory.steps
-        self._divergences += trajectory.diverged
-        self.step_size.update(trajectory.acceptance)
+        if trajectory:
+            self._steps += trajectory.steps
+            self._divergences += trajectory.diverged
+            self.step_size.update(trajectory.acceptance)
         length = self._window_end - self._window_start
         room = np.clip(_WINDOW_BUDGET // (2 * self.target.size), 12, 400)
         if not (self._window_end - self._tuned) % -(-length // room):
@@ -127,7 +129,7 @@ class HamiltonianSampler:
             return
         assert self.metric is not None
         feedback = self.review.feedback if self.review else Feedback(0.0, 0.0)
-        if count := _REFITS.get(self._tuned):
+        if self._steps and (count := _REFITS.get(self._tuned)):
             self.metric, feedback = fit_metric(self.target, self.metric, self._window, count)
         self.metric, widest = correct_metric(self.metric, self._window)
         # Where the Gaussian fits, a third of a turn gives an independent draw.
