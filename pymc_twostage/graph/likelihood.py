@@ -24,7 +24,7 @@ from pymc_twostage.graph.split import Split, contradicts, coupled, prove
 from pymc_twostage.graph.terms import divide, log_densities
 from pymc_twostage.graph.walk import copy, dependents, rebuild
 
-__all__ = ["Likelihood", "Split", "provably_splits"]
+__all__ = ["Likelihood", "Split", "proved_split"]
 
 _log = logging.getLogger("pymc.twostage")
 
@@ -239,13 +239,13 @@ class Likelihood:
         return function
 
 
-def provably_splits(model: pm.Model, rv: Variable, point: Mapping[str, np.ndarray]) -> bool:
-    """Say, without compiling, whether each term of the likelihood has one unit of ``rv``."""
+def proved_split(model: pm.Model, rv: Variable, point: Mapping[str, np.ndarray]) -> Split:
+    """Say how the terms depend on a variable, without compiling or the numerical check."""
     fixed = Fixed({value: np.shape(point[value.name]) for value in model.value_vars})
     zeta = pt.tensor(rv.name, dtype=rv.dtype, shape=Fixed({}).shape(rv))
     logps = log_densities(model, {rv: zeta})
     logps = localise_checks(logps, zeta, fixed, check_bounds=model.check_bounds)
-    return prove(divide(logps, zeta)[0], zeta, fixed).level != "coupled"
+    return prove(divide(logps, zeta)[0], zeta, fixed)
 
 
 def _choose_probes(probes: np.ndarray | None, size: int) -> np.ndarray:

@@ -42,7 +42,7 @@ class StageTwoGradient:
     model
         The model, which is left as it is. Later changes to its ``pm.Data`` are followed.
     parameters, exposures
-        The ordinary continuous variables, and the stage-one variables, to differentiate in.
+        The ordinary continuous variables, and the stage-one variables, that are the arguments.
     fields
         Standard normal variables that are whitened fields, however small.
     point
@@ -66,7 +66,9 @@ class StageTwoGradient:
         total = pt.add(pt.zeros((), "float64"), *(logp.sum() for _, logp in logps))
         (total,) = rebuild([total], rule=copy)
         total = rewrite_graph(total, include=("canonicalize", "stabilize"))
-        slopes = pytensor.grad(total, [*values, *natural], disconnected_inputs="ignore")
+        #: Whether there is a gradient in the exposures too.
+        self.smooth = all(rv.owner.op.stage_one.smooth for rv in exposures)
+        slopes = pytensor.grad(total, values + natural * self.smooth, disconnected_inputs="ignore")
         slopes = [slope.ravel().astype("float64") for slope in slopes]
         held = [rv for rv in model.free_RVs if is_stage_one(rv) and rv not in exposures]
         if held:

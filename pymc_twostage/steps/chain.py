@@ -53,7 +53,9 @@ class ChainStep(BlockedStep):
             def persistent_load(self, place: int) -> Any:
                 return shared[place]
 
-        vars(self).update(Unpickler(io.BytesIO(saved)).load() if saved else {"_sampler": None})
+        held = Unpickler(io.BytesIO(saved)).load() if saved else {"_sampler": None}
+        for name, value in held.items():
+            setattr(self, name, value)
 
     def reset_tuning(self) -> None:
         """Forget the last chain. The next iteration checks the model's data again."""

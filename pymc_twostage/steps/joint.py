@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_twostage import _compat
 from pymc_twostage.discrepancy import discrepancies
-from pymc_twostage.graph.likelihood import provably_splits
+from pymc_twostage.graph.likelihood import proved_split
 from pymc_twostage.graph.parameters import is_ordinary
 from pymc_twostage.graph.stage_two import StageTwoGradient
 from pymc_twostage.graph.terms import is_stage_one, stage_one_variables
@@ -38,7 +38,7 @@ _OPTIONS = {"target_accept", "max_treedepth"}
 _MOST_COUPLED_SITES = 1100
 #: Feedback beyond these, in the median coordinate or in any direction, is strong. A likelihood that
 #: splits has the lower limit, because its site sweep also crosses between a site's modes.
-_STRONG_TYPICAL, _STRONG_IF_SPLIT, _STRONG_IF_COUPLED = 1.0, 1.0, 100.0
+_STRONG_TYPICAL, _STRONG_IF_SPLIT, _STRONG_IF_COUPLED = 1.0, 3.0, 100.0
 #: Trajectories that average this many steps, or diverge this often, are not worth going on with.
 _LONG, _DIVERGENT = 50, 0.15
 
@@ -48,7 +48,8 @@ class JointStep(ChainStep):
 
     A chain begins with Hamiltonian moves on everything. If tuning finds that the outcome pins the
     exposures down, it changes to exact AIS, with Hamiltonian moves on the parameters alone unless
-    the joint moves of AIS renew them all. The choice is fixed when tuning ends.
+    the joint moves of AIS renew them all. The choice is fixed when tuning ends. Draws with ties or
+    a constraint have no gradient to use, and go to exact AIS at once.
     """
 
     #: ``pm.sample`` passes ``target_accept`` to the step of this name.
@@ -115,7 +116,7 @@ class JointStep(ChainStep):
             for rv in exposures
             for stat in ExactSampler.stats
         }
-        shapes = {name: (np.float64, []) for name in self._no_exact_stats}
+        shapes: dict[str, Any] = {name: (np.float64, []) for name in self._no_exact_stats}
         self.stats_dtypes_shapes = {**pm.NUTS.stats_dtypes_shapes, **shapes}
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
         self._blank = {
@@ -129,15 +130,15 @@ class JointStep(ChainStep):
         self._exact: list[AISStep] = []
         self._strong = math.inf
         if self._exact_allowed and self._stage_two.size == self._stage_two.dense:
-            if all(provably_splits(model, rv, point) for rv in exposures):
+            if all(proved_split(model, rv, point).level == "element" for rv in exposures):
                 self._strong = _STRONG_IF_SPLIT
             elif all(one.size <= _MOST_COUPLED_SITES for one in self._stage_ones):
                 self._strong = _STRONG_IF_COUPLED
         # Compile before any worker is forked.
-        if math.isfinite(self._strong):
+        if math.isfinite(self._strong) or not self._stage_two.smooth:
             self._prepare_exact()
         with one_thread(), np.errstate(all="ignore"):
-            self._new_sampler().rehearse(*self._read(point))
+            self._new_sampler().rehearse(*self._read(point), self._stage_two.smooth)
 
     def _prepare_exact(self) -> None:
         exposures, model, point, compile_kwargs = self._exact_arguments
@@ -190,6 +191,8 @@ class JointStep(ChainStep):
         with one_thread(), np.errstate(all="ignore"):
             if self._sampler is None:
                 self._sampler = self._new_sampler()
+                if not self._stage_two.smooth:
+                    self._begin_exact()
             if self._exact_tuned is None:
                 moved = self._sampler.step(*self._read(point), self.rng, self.tune)
                 self._report(moved, stats)
@@ -281,7 +284,7 @@ class JointStep(ChainStep):
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
         """Claim the smooth variables of a model with a stage one, unless told to use others."""
-        if not has_grad or (request := _compat.step_request()) is None:
+        if (request := _compat.step_request()) is None:
             return Competence.INCOMPATIBLE
         model, assigned, options = request
         exposures = stage_one_variables(model)
@@ -292,16 +295,17 @@ class JointStep(ChainStep):
         mixed = any(is_ordinary(model, model.values_to_rvs[value]) for value in assigned)
         if chosen or mixed or pytensor.config.floatX != "float64":
             return Competence.INCOMPATIBLE
+        guarded = bool(discrepancies(model))
         free = [
             rv
             for rv in exposures
-            if rv.owner.op.stage_one.smooth
+            if ((fit := rv.owner.op.stage_one).smooth or not (guarded or fit.suits_iis))
             and model.rvs_to_transforms[rv] is rv.owner.op.value_transform
             and model.rvs_to_values[rv] not in assigned
         ]
         suits = var in free or (is_ordinary(model, var) and var.dtype == "float64")
-        wanted = bool(free or discrepancies(model))
-        return Competence.IDEAL if suits and wanted else Competence.INCOMPATIBLE
+        able = has_grad or (var in free and not var.owner.op.stage_one.smooth)
+        return Competence.IDEAL if suits and able and (free or guarded) else Competence.INCOMPATIBLE
 
 
 def _copies(

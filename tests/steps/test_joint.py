@@ -66,7 +66,7 @@ def used_exact_ais(fit):
 
 @pytest.fixture(scope="module")
 def weak():
-    stage_one, y, mean, covariance = study(0.3)
+    stage_one, y, mean, covariance = study(0.15, spread=3.0)
     return regression(stage_one, y, 1.0), *slope_posterior(y, mean, covariance, 1.0)
 
 

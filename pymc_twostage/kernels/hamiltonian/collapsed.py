@@ -98,11 +98,12 @@ class CollapsedMoves:
             self._block = None  # The approximation does not suit this likelihood.
         kept = self._block is block and rate > _RENEWING
         self.renewed = self._members if kept else self._members[:0]
-        whole = kept and len(self._conditional.given) == len(self._members)
-        self.suffice = whole and self._slice_rate > _GOOD_SLICE
+        self.suffice = False
         if (block := self._block) is None:
             return
         self._conditional.recentre(metric, self._members, draw.position)
+        whole = kept and len(self._conditional.given) == len(self._members)
+        self.suffice = whole and self._slice_rate > _GOOD_SLICE
         self._count = 1 if rate > _ONE_WILL_DO else 2
         values = np.array([self._slow.values(row) for row in recent])
         mean, spread = values.mean(axis=0), np.atleast_2d(np.cov(values.T))
@@ -126,7 +127,7 @@ class CollapsedMoves:
         for conditional.rounds in range(1, _MOST_ROUNDS + 1):
             pairs = zip(whites, trials, strict=True)
             bound = np.mean([max(self._carry(draw, *pair)[0], -1e30) for pair in pairs])
-            if bound < best + 0.3:
+            if bound < best + 0.1:
                 conditional.rounds -= 1
                 return
             best = float(bound)

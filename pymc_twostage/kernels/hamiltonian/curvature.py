@@ -209,7 +209,7 @@ def correct_metric(metric: Metric, window: Sequence[Evaluation]) -> tuple[Metric
         metric = replace(metric, root=metric.root @ turn, weights=metric.weights @ turn)
     mean = sum(draw.position for draw in window) / count
     pull = sum(draw.gradient for draw in window) / count
-    metric = replace(metric, centre=mean + metric.solve(_finite(pull)))
+    metric = replace(metric, centre=mean + metric.solve(_finite(np.asarray(pull))))
     ratios = positions.std(axis=0) / np.linalg.norm(metric.root, axis=1)
     return metric, float(ratios.max(initial=1.0))
 

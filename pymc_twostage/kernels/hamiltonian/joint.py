@@ -76,6 +76,7 @@ class JointSampler:
         self._conditional = self._new_conditional()
         self._iteration, self._always_hamiltonian = 0, acceptance is not None
         self._precondition = precondition
+        self._fresh = True
         self._start: list[np.ndarray] = []
         self._collapsed: list[CollapsedMoves] = []
         self._reflections: list[tuple[slice, Reflection, Schedule]] = []
@@ -122,8 +123,6 @@ class JointSampler:
         """Fit the parameters to the starting exposures, and send the chains off apart."""
         if self._iteration == 1:
             self._start = scores
-            alone = self._holding(scores)
-            parameters = climb(alone, alone(parameters)).position
         moved = self.step_parameters(parameters, self._start, rng, True)
         if self._iteration == _PLUG_IN:
             self._study_plug_in(moved.parameters)
@@ -134,15 +133,14 @@ class JointSampler:
         height = self.stay(moved.parameters, drawn).stage_two
         return replace(moved, scores=drawn, stage_two=height) if np.isfinite(height) else moved
 
-    def rehearse(self, parameters: np.ndarray, scores: list[np.ndarray]) -> None:
+    def rehearse(self, parameters: np.ndarray, scores: list[np.ndarray], jointly: bool) -> None:
         """Run every compiled function once."""
-        rng, target = np.random.default_rng(0), self.joint.target
-        start = target(target.position(parameters, scores, rng))
-        metric = Metric.plain(
-            start.position, np.eye(target.dense), np.ones(target.size)[target.dense :]
-        )
-        Trajectory(target, metric, 1e-3, rng).rehearse(start)
-        self._holding(scores)
+        rng, target, position = np.random.default_rng(0), self._holding(scores), parameters
+        if jointly:
+            target = self.joint.target
+            position = target.position(parameters, scores, rng)
+        metric = Metric.plain(position, np.eye(target.dense), np.ones(target.size - target.dense))
+        Trajectory(target, metric, 1e-3, rng).rehearse(target(position))
         for one, own in zip(self._stage_ones, scores, strict=True):
             one.log_density(own)
 
@@ -154,7 +152,9 @@ class JointSampler:
         tune: bool,
     ) -> Transition:
         """Move the parameters, with the exposures held."""
-        trajectory = self._conditional.step(self._holding(scores)(parameters), rng, tune)
+        target = self._holding(scores)
+        start = climb(target, target(parameters)) if tune and self._fresh else target(parameters)
+        trajectory, self._fresh = self._conditional.step(start, rng, tune), False
         draw, size = trajectory.end.draw, self._conditional.step_size.value(False)
         return Transition(draw.position, scores, draw.stage_two, size, trajectory)
 

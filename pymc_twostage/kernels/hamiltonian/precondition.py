@@ -11,6 +11,7 @@ from pymc_twostage.kernels import triangular
 from pymc_twostage.kernels.hamiltonian.target import Target
 
 _PROBES = 12
+_MULTIPLES = (1.0, 1.3, 1.7, 2.2)
 _NUDGE = 1e-3
 
 
@@ -45,6 +46,11 @@ def precondition(target: Target, index: int, position: np.ndarray) -> None:
     curvature = np.maximum(mean + trust * (halves.mean(axis=0) - mean), 0.0)
     starts, columns, entries = prior.root
     plan = triangular.elimination_plan(starts, columns)
-    target.roots[index] = triangular.add_diagonal(starts, entries, *plan, 1.0, curvature)
-    if not (excess(signs[:4]) ** 2).mean() < 0.6 * before.var():
-        target.roots[index] = entries
+    # The incomplete factor takes in less curvature than it is given, so larger multiples are tried.
+    best, least = entries, 0.6 * before.var()
+    for multiple in _MULTIPLES:
+        root = triangular.add_diagonal(starts, entries, *plan, 1.0, multiple * curvature)
+        target.roots[index] = root
+        if (error := (excess(signs[:4]) ** 2).mean()) < least:
+            best, least = root, error
+    target.roots[index] = best

@@ -134,7 +134,9 @@ class HamiltonianSampler:
         self.metric, widest = correct_metric(self.metric, self._window)
         # Where the Gaussian fits, a third of a turn gives an independent draw.
         fits = self._tuned >= 24 and widest < 1.5 and self.target.watched == self.target.dense
-        self._longest = 1.7 * max(widest, 1.0) if fits else math.inf
+        # Short trajectories cost little beside the rest of an iteration, so they go a bit further.
+        turn = 2.5 if self.step_size.value(False) > 0.55 else 1.8
+        self._longest = turn * max(widest, 1.0) if fits else math.inf
         self.review = Review(
             self._tuned, feedback, self._steps / length, self._divergences / length
         )

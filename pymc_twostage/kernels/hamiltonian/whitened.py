@@ -35,6 +35,7 @@ class WhitenedStageOne:
         self._position = np.append(self._place, -1)[fit.site]
         marginals = fit.density.marginals.take(self._order)
         self._maps = (self._position, fit.draws.flat[0].copy(), *marginals.packed)
+        self._linear = marginals.linear
         self._mixing = (*prior.root, prior.loadings)
         self._constant = float(dependence.log_density(np.zeros((1, prior.size)))[0])
 
@@ -49,7 +50,7 @@ class WhitenedStageOne:
 
     def forward(self, white: np.ndarray, log_scale: float, root: np.ndarray) -> Mapped:
         """Return the exposures, with what :meth:`backward` needs."""
-        return _forward(white, log_scale, root, *self._mixing, *self._maps)
+        return _forward(white, log_scale, root, *self._mixing, *self._maps, self._linear)
 
     def backward(
         self,
@@ -73,6 +74,8 @@ class WhitenedStageOne:
 
     def exposures(self, scores: np.ndarray) -> np.ndarray:
         """Return the flat exposures of scores in the sites' own order."""
+        if (fit := self._fit).density and not fit.smooth:
+            return fit.expand(fit.density.marginals.forward(scores)[0]).astype(float)
         return exposures_at(scores[self._order], *self._maps)
 
     def in_site_order(self, scores: np.ndarray) -> np.ndarray:
@@ -104,6 +107,7 @@ def _forward(
     table: np.ndarray,
     controls: np.ndarray,
     reach: float,
+    linear: bool,
 ) -> Mapped:
     (k, size), gain = loadings.shape, math.exp(log_scale / 2)
     remainders, standard = np.empty(size), np.empty(size)
@@ -116,9 +120,13 @@ def _forward(
         remainders[i] = total * inverse
         standard[i] = own + entries[last] * remainders[i]
     scores, values, slopes = combine(white[:k], loadings, remainders), remainders, np.empty(size)
-    for i in range(size):
-        scores[i] *= gain
-        values[i], slopes[i] = map_site(scores[i], i, table, controls, reach)
+    scores *= gain
+    if linear:
+        for i in range(size):
+            values[i], slopes[i] = table[i, 0] + table[i, 1] * scores[i], table[i, 1]
+    else:
+        for i in range(size):
+            values[i], slopes[i] = map_site(scores[i], i, table, controls, reach)
     exposures = np.empty(len(position))
     for element, site in enumerate(position):
         exposures[element] = constants[element] if site < 0 else values[site]
