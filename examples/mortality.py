@@ -1,10 +1,13 @@
-"""PM2.5 and county mortality: section 5 of Larin and Kowal, arXiv:2512.18143.
+"""PM2.5 and county mortality, from a file of draws to a rate ratio, a curve and a count of deaths.
 
     python examples/mortality.py                                # simulated stand-ins
     python examples/mortality.py counties.csv pm25_draws.csv    # your own data
 
+The model is that of section 5 of Larin and Kowal, arXiv:2512.18143, guarded by a Discrepancy term.
+With --unguarded it is theirs as it stands, fitted by their five methods.
+
 counties.csv has a row for each county, with the columns fips, state, lon, lat, mortality_rate,
-median_household_income, metro, share_black and share_no_high_school.
+deaths, median_household_income, metro, share_black and share_no_high_school.
 
 The draws are any file that ts.read_draws reads. Its units are either the counties, labelled by
 fips, or grid cells with the columns lon and lat. Cells with a fips column are averaged within
@@ -24,16 +27,11 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import pymc_twostage as ts
-from pymc_twostage.stage_one.labels import match_labels
-from pymc_twostage.study.cli import add_executor_options, open_executor, positive
-from pymc_twostage.study.figures import draw_hybrid, draw_hybrid_mean
-from pymc_twostage.study.hybrid import LONG, HybridStudy
-from pymc_twostage.study.report import hybrid_report
 
 COVARIATES = ["median_household_income", "metro", "share_black", "share_no_high_school"]
-COLUMNS = ["fips", "state", "lon", "lat", "mortality_rate", *COVARIATES]
+COLUMNS = ["fips", "state", "lon", "lat", "mortality_rate", "deaths", *COVARIATES]
 FARTHEST_CELL = 50.0  # km from a county's centre
-SPATIAL_RANGE, SPATIAL_PATTERNS = 200.0, 100  # km, and eigenvectors kept
+STANDARD = 9.0  # µg/m³, as an annual mean
 
 
 def kilometres(lon, lat):
@@ -69,7 +67,9 @@ def simulate(rng, n):
     truth = to_counties(fields[:1], counties).values[0]
     income = counties["median_household_income"] / 10_000
     log_rate = 6.8 + 0.02 * truth - 0.05 * income + 0.2 * counties["share_black"]
-    return counties.assign(mortality_rate=np.exp(rng.normal(log_rate, 0.08))), fields[1:]
+    rate = np.exp(rng.normal(log_rate, 0.08))
+    deaths = np.round(rate * rng.lognormal(0, 1, n))
+    return counties.assign(mortality_rate=rate, deaths=deaths), fields[1:]
 
 
 def read_counties(path):
@@ -111,20 +111,13 @@ def design(counties):
     return known - known.mean()
 
 
-def spatial_effect(centres):
-    """Add a smooth map of whatever else drives mortality. The paper's model has no such term."""
-    values, vectors = np.linalg.eigh(np.exp(-cdist(centres, centres) / SPATIAL_RANGE))
-    basis = (vectors * np.sqrt(np.maximum(values, 0)))[:, -SPATIAL_PATTERNS:]
-    weights = pm.Normal("spatial_weights", shape=basis.shape[1])
-    return pm.HalfNormal("spatial_sd", 0.2) * pm.math.dot(basis - basis.mean(axis=0), weights)
-
-
-def build_model(counties, draws, spatial=False):
+def build_model(counties, draws, guarded=True):
     covariates = design(counties)
     centres = pd.DataFrame(kilometres(counties["lon"], counties["lat"]), counties.index)
     if draws.shape[1] != len(counties):  # The draws cover counties that the table leaves out.
-        unit = draws.dims[1]
-        draws = draws[:, match_labels(draws.indexes[unit], counties.index, what="the draws")]
+        codes = pd.to_numeric(draws.indexes[draws.dims[1]])
+        draws = draws[:, codes.isin(pd.to_numeric(counties.index))]
+    log_rate = np.log(counties["mortality_rate"].to_numpy())
     with pm.Model(coords={"county": counties.index, "covariate": covariates.columns}) as model:
         pm25 = ts.StageOneDraws("pm25", draws, dims="county", locations=centres)
         ridge_sd = pm.Uniform("ridge_sd", 0, 1000, initval=2.0)
@@ -135,14 +128,39 @@ def build_model(counties, draws, spatial=False):
         # Centring changes only the meaning of the intercept, and makes NUTS many times faster.
         mean = intercept + slope * (pm25 - float(draws.mean()))
         mean += pm.math.dot(covariates.to_numpy(), beta)
-        if spatial:
-            mean += spatial_effect(centres)
-        log_rate = np.log(counties["mortality_rate"].to_numpy())
+        if guarded:  # Log rates vary by about 0.1 beyond what the covariates explain.
+            mean += ts.Discrepancy("rest", pm25, sigma=0.1)
         pm.Normal("log_rate", mean, pm.math.sqrt(variance), observed=log_rate, dims="county")
+        pm.Deterministic("mortality", pm.math.exp(mean + variance / 2), dims="county")
     return model
 
 
-def draw_maps(counties, exposures, path):
+def effects(fit, model, counties):
+    """Return the median and 95% interval of each quantity that the study reports."""
+    # A county's deaths for each unit of its age-adjusted rate turn a change in rate into deaths.
+    weights = counties["deaths"] / counties["mortality_rate"]
+    options = {"outcome": "mortality", "weights": weights, "model": model}
+    raised = ts.effect(fit, {"pm25": lambda z: z + 10}, **options)
+    capped = ts.effect(fit, {"pm25": lambda z: np.minimum(z, STANDARD)}, **options)
+    quantities = {
+        "rate ratio for 10 µg/m³": raised["ratio"],
+        f"deaths attributable to PM2.5 over {STANDARD:g} µg/m³": -capped["difference"],
+        "the same, as % of all deaths": 100 * (1 - capped["ratio"]),
+    }
+    draws = pd.DataFrame({name: own.to_numpy().ravel() for name, own in quantities.items()})
+    return draws.describe(percentiles=[0.025, 0.5, 0.975]).T[["50%", "2.5%", "97.5%"]]
+
+
+def draw_response(fit, model, path):
+    figure = Figure(figsize=(6, 4.2), layout="constrained")
+    axes = figure.subplots()
+    ts.plot_response(fit, model, outcome="mortality", reference=STANDARD, ci_prob=0.95, ax=axes)
+    axes.set(xlabel="annual mean PM2.5, µg/m³", ylabel="mortality rate ratio")
+    figure.savefig(path, dpi=90)
+
+
+def draw_maps(counties, model, path):
+    exposures = pm.draw(model["pm25"], 500, random_seed=0)
     figure = Figure(figsize=(14, 3.4), layout="constrained")
     panels = {
         "PM2.5: stage-one mean": exposures.mean(axis=0),
@@ -156,42 +174,21 @@ def draw_maps(counties, exposures, path):
     figure.savefig(path, dpi=80)
 
 
-def draw_intervals(summary, path):
-    """Draw a panel for each variable, with each method's mean and 95% interval."""
-    variables = summary.groupby("variable", sort=False)
-    rows = -(-len(variables) // 3)
-    figure = Figure(figsize=(12, 2 * rows), layout="constrained")
-    for number, (name, table) in enumerate(variables, start=1):
-        axes, methods = figure.add_subplot(rows, 3, number), table.index.get_level_values("method")
-        axes.hlines(methods, table["2.5%"], table["97.5%"])
-        axes.plot(table["mean"], methods, "o")
-        if name != "variance":
-            axes.axvline(0, color="black", linestyle="--", linewidth=0.8)
-        axes.set(title=name, ylim=(len(methods) - 0.5, -0.5))
-        axes.locator_params(axis="x", nbins=5)
-    figure.savefig(path, dpi=80)
+def draw_estimates(fits, path):
+    figure = Figure(figsize=(9, 1.4 + 0.35 * len(fits)), layout="constrained")
+    axes = figure.subplots(1, 2)
+    ts.plot_comparison(fits, ["slope", "variance"], ref_val={"slope": 0}, ci_prob=0.95, ax=axes)
+    figure.savefig(path, dpi=90)
 
 
-def hybrid_study(model, counties, fit, datasets, rng):
-    """Plant effects in the real outcome, with one random draw of the AIS fit for each data set."""
-    slopes = fit.posterior["slope"].values.ravel()
-    exposures = fit.posterior["pm25"].values.reshape(len(slopes), -1)
-    picks = rng.permutation(len(slopes))[:datasets]
-    y, covariates = np.log(counties["mortality_rate"].to_numpy()), design(counties).to_numpy()
-    stage_one = model["pm25"].owner.op.stage_one
-    return HybridStudy(y, covariates, stage_one, slopes[picks], exposures[picks])
-
-
-def run_hybrid(study, output, executor):
-    """Fit every planted outcome, and then their mean, as the supplement does."""
-    journal = output / "hybrid.jsonl"
-    fits = study.run(journal, executor=executor)
-    (output / "hybrid.md").write_text(hybrid_report(fits), encoding="utf-8")
-    draw_hybrid(fits, output / "hybrid.png")
-    print(hybrid_report(fits))
-    fits = study.averaged().run(journal, lengths=LONG, executor=executor)
-    fits.drop(columns=["replicate", "source"]).to_csv(output / "hybrid_mean.csv", index=False)
-    draw_hybrid_mean(fits, output / "hybrid_mean.png")
+def load(counties, draws, seed):
+    """Return the county table and the draws of each county's exposure."""
+    if counties is None:
+        print("No files were given, so the data are simulated, with a true slope of 0.02.")
+        table, fields = simulate(np.random.default_rng(seed), n=150)
+    else:
+        table, fields = read_counties(counties), ts.read_draws(draws)
+    return table, to_counties(fields, table)
 
 
 def parse(argv):
@@ -201,12 +198,13 @@ def parse(argv):
     parser.add_argument("counties", nargs="?")
     parser.add_argument("draws", nargs="?")
     parser.add_argument("--output", type=Path, default=Path("mortality"), help="a directory")
-    parser.add_argument("--samples", type=positive, default=1000, help="in each of 4 chains")
-    parser.add_argument("--datasets", type=int, default=100, help="in the hybrid study; 0 skips it")
-    parser.add_argument("--methods", nargs="+", help="default: the paper's five")
-    parser.add_argument("--spatial", action="store_true", help="add spatially correlated errors")
+    parser.add_argument("--samples", type=int, default=1000, help="in each of 4 chains")
+    parser.add_argument("--unguarded", action="store_true", help="leave out the Discrepancy")
+    parser.add_argument(
+        "--methods", nargs="+", help="default: ais and plug_in, or the paper's five"
+    )
+    parser.add_argument("--cores", type=int, help="chains to run at once")
     parser.add_argument("--seed", type=int, default=2010)
-    add_executor_options(parser)
     args = parser.parse_args(argv)
     if (args.counties is None) != (args.draws is None):
         parser.error("give both the county table and the draws, or neither")
@@ -215,34 +213,30 @@ def parse(argv):
 
 def main(argv=None):
     args = parse(argv)
-    rng = np.random.default_rng(args.seed)
-    if args.counties is None:
-        print("No files were given, so the data are simulated, with a true effect of 0.02.")
-        counties, draws = simulate(rng, n=150)
-    else:
-        counties, draws = read_counties(args.counties), ts.read_draws(args.draws)
-    model = build_model(counties, to_counties(draws, counties), args.spatial)
+    counties, draws = load(args.counties, args.draws, args.seed)
+    model = build_model(counties, draws, guarded=not args.unguarded)
     args.output.mkdir(parents=True, exist_ok=True)
-    draw_maps(counties, model["pm25"].owner.op.stage_one.draws.values, args.output / "maps.png")
+    draw_maps(counties, model, args.output / "maps.png")
 
-    with open_executor(args.workers, args.scheduler) as executor:
-        fits = ts.compare_methods(
-            model,
-            args.methods,
-            executor=executor,
-            random_seed=args.seed,
-            sample_kwargs={"draws": args.samples, "tune": args.samples},
-            checkpoint=args.output / "fits",
-        )
-        summary = fits.summary(["slope", "variance", "beta"])
-        summary.to_csv(args.output / "estimates.csv")
-        draw_intervals(summary, args.output / "estimates.png")
-        print(summary.loc[["slope", "variance"]].round(5).to_string())
-        if "ais" in fits:
-            print(ts.diagnose(fits["ais"], model, var_names=["slope", "variance"]))
-        if args.datasets > 0 and "ais" in fits and not args.spatial:
-            study = hybrid_study(model, counties, fits["ais"], args.datasets, rng)
-            run_hybrid(study, args.output, executor)
+    fits = ts.compare_methods(
+        model,
+        args.methods or (None if args.unguarded else ["ais", "plug_in"]),
+        random_seed=args.seed,
+        sample_kwargs={"draws": args.samples, "tune": args.samples, "cores": args.cores},
+        checkpoint=args.output / "fits",
+    )
+    summary = fits.summary([rv.name for rv in model.free_RVs if rv.ndim == 0] + ["beta"])
+    summary.to_csv(args.output / "estimates.csv")
+    draw_estimates(fits, args.output / "estimates.png")
+    print(summary.round(4).to_string())
+
+    tables = {method: effects(fit, model, counties) for method, fit in fits.items()}
+    table = pd.concat(tables, names=["method", "quantity"])
+    table.to_csv(args.output / "effects.csv")
+    if "ais" in fits:
+        print(ts.diagnose(fits["ais"], model, var_names=["slope", "variance"]))
+        draw_response(fits["ais"], model, args.output / "response.png")
+    print(table.round(2).to_string())
     print(f"The tables and figures are in {args.output}.")
 
 

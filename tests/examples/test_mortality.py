@@ -1,9 +1,13 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from scipy.spatial.distance import cdist
 
+import pymc_twostage as ts
 from examples import mortality, mortality_stage_one
 from pymc_twostage import _compat
 
@@ -43,8 +47,8 @@ def test_incomplete_counties_are_left_out_and_named(stand_ins, tmp_path, capsys)
 
 def test_the_model_has_the_papers_seven_covariates(stand_ins):
     counties, grid = stand_ins
-    model = mortality.build_model(counties, mortality.to_counties(grid, counties), spatial=True)
-    assert model["spatial_weights"].type.shape == (len(counties),)
+    model = mortality.build_model(counties, mortality.to_counties(grid, counties))
+    assert model.named_vars_to_dims["rest"] == ("county",)
     assert list(model.coords["covariate"]) == [*mortality.COVARIATES, "LA", "OK", "TX"]
 
 
@@ -71,12 +75,22 @@ def test_stage_one_draws_follow_the_kriging_equations():
 
 @pytest.mark.slow
 def test_the_analysis_of_the_stand_ins_finds_their_effect(tmp_path):
-    mortality.main(["--output", str(tmp_path), "--samples", "150", "--datasets", "1"])
+    mortality.main(["--output", str(tmp_path), "--samples", "150", "--cores", "1"])
     slopes = pd.read_csv(tmp_path / "estimates.csv", index_col=["variable", "method"]).loc["slope"]
-    assert slopes.index.tolist() == ["ais", "iis", "plug_in", "ukde", "partial"]
+    assert slopes.index.tolist() == ["ais", "plug_in"]
     assert abs(slopes["mean"]["ais"] - 0.02) < 3 * slopes["sd"]["ais"]
-    figures = {path.stem for path in tmp_path.glob("*.png")}
-    assert figures == {"maps", "estimates", "hybrid", "hybrid_mean"}
+    ratio = pd.read_csv(tmp_path / "effects.csv").iloc[0]
+    assert ratio["2.5%"] == pytest.approx(np.exp(10 * slopes["2.5%"]["ais"]), rel=1e-3)
+    assert {path.stem for path in tmp_path.glob("*.png")} == {"maps", "estimates", "response"}
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(mortality.__file__).parent.glob("*.py")), ids=lambda p: p.stem
+)
+def test_an_example_uses_only_the_public_names(path):
+    text = path.read_text(encoding="utf-8")
+    assert not re.search(r"pymc_twostage\.|from pymc_twostage|\.owner\b|\._[a-z]", text)
+    assert set(re.findall(r"\bts\.(\w+)", text)) <= set(ts.__all__)
 
 
 def test_draws_for_more_counties_than_the_table_keep_their_locations(stand_ins):
