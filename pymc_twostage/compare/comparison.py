@@ -49,7 +49,8 @@ class Comparison(Mapping[str, _compat.Results]):
         Parameters
         ----------
         var_names : str or list of str, optional
-            By default, every free variable but the stage-one ones.
+            By default, every free variable but the stage-one ones and the noise behind a
+            :func:`Discrepancy`.
 
         Returns
         -------

@@ -17,6 +17,7 @@ from pymc_twostage.compare.checkpoint import Checkpoint
 from pymc_twostage.compare.comparison import Comparison
 from pymc_twostage.compare.jobs import Failure, as_executor, run_jobs
 from pymc_twostage.compare.methods import Fitter
+from pymc_twostage.discrepancy import discrepancies
 from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.names import with_model_labels
 from pymc_twostage.steps.methods import METHODS
@@ -110,7 +111,8 @@ def compare_methods(
         )
     model, names, executor = pm.modelcontext(model), _method_names(methods), as_executor(executor)
     variables = stage_one_variables(model)
-    parameters = [rv.name for rv in model.free_RVs if rv not in variables]
+    hidden = {*variables, *(white for parts in discrepancies(model) for white in parts.whites)}
+    parameters = [rv.name for rv in model.free_RVs if rv not in hidden]
     if not variables or not parameters:
         raise ValueError(
             "There is nothing to compare: the model needs a StageOneDraws variable and at least "
