@@ -23,7 +23,7 @@ def plant(counties, draws, args):
         model,
         "ais",
         random_seed=args.seed,
-        sample_kwargs={"draws": 1000, "tune": 1000, "cores": 1},
+        sample_kwargs={"draws": 500, "tune": 500, "cores": 1},
         checkpoint=args.output / "fits",
     )["ais"]
     slopes = fit.posterior["slope"].to_numpy().ravel()

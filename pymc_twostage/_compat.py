@@ -96,3 +96,8 @@ def nuts_progress_bar() -> tuple[Any, Any]:
     from pymc import NUTS
 
     return NUTS._progressbar_config, NUTS._make_progressbar_update_functions
+
+
+def family_name(op: Any) -> str:
+    """Return the name under which PyMC prints a distribution."""
+    return str(op._print_name[0])

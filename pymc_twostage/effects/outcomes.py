@@ -8,6 +8,7 @@ from pymc.exceptions import UndefinedMomentException
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
+from pymc_twostage import _compat
 from pymc_twostage.graph.fixed import Fixed
 from pymc_twostage.graph.walk import dependents, kind, scalar_name
 from pymc_twostage.prediction.generative import Generative, is_random
@@ -60,7 +61,7 @@ def distribution_name(variable: Variable) -> str:
     """Name the distribution of a random variable."""
     if not is_random(variable.owner):
         return "CustomDist"
-    return str(variable.owner.op._print_name[0])
+    return _compat.family_name(variable.owner.op)
 
 
 def expected_value(generative: Generative, own: Variable) -> Variable:

@@ -4,6 +4,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_twostage import _compat
 from pymc_twostage.graph.terms import is_stage_one
 from pymc_twostage.posterior import Posterior
 from pymc_twostage.prediction.request import Request
@@ -74,7 +75,7 @@ class Latent:
         extents = self._axes.of(variable)
         joint = extents[len(extents) - (getattr(op, "ndim_supp", 0) or 0) :]
         if not self._request.changed.isdisjoint(joint):
-            reason = f"its distribution ({op._print_name[0]}) ties the units to each other"
+            reason = f"its distribution ({_compat.family_name(op)}) ties the units to each other"
         elif own in self._constrained:
             reason = "a Potential shapes its distribution"
         elif "Flat" in type(op).__name__:
