@@ -17,7 +17,7 @@ SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in METHODS if name !
 def test_each_method_gives_an_effect_a_curve_and_predictions(method):
     rng = np.random.default_rng(0)
     places, draws = rng.random((18, 2)), rng.normal(size=18) + rng.normal(0, 0.5, (80, 18))
-    with pm.Model() as model:
+    with pm.Model():
         zeta = ts.StageOneDraws("zeta", draws[:, :15], locations=places[:15])
         rest = ts.Discrepancy("rest", zeta, sigma=0.2)
         deaths = rng.poisson(20 * np.exp(0.3 * draws[0, :15]))
