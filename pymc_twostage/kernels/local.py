@@ -67,9 +67,16 @@ class SiteCurvature:
             root = triangular.add_diagonal(*self._plan, math.sqrt(precision), curvature)
         else:
             root = _dense_root(precision * prior.dense, curvature)
-        factor_root, give, mean, log_det = _finish(
-            root, slope, curvature, precision, centre, pull, *prior.root, loadings
-        )
+        # Eliminate the remainders. What is left for the factors is written as a sum of squares,
+        # so that it stays positive definite even when the sparse root is inexact.
+        if prior.linked and len(loadings):
+            by_site = np.ascontiguousarray(loadings.T, np.float32 if len(loadings) > 24 else float)
+            give, roots = _give_way(root, curvature, precision, *prior.root, by_site)
+        else:
+            give, roots = _give_way_alone(root, curvature, precision, prior.root[2], loadings)
+        factor_root = triangular.cholesky_above((roots.T @ roots).astype(float), precision)
+        parts = (root, factor_root, give, slope, curvature, precision, centre, pull)
+        mean, log_det = _finish(*parts, *prior.root, loadings)
         return LocalGaussian((*prior.root[:2], root, factor_root, give, mean), log_det, curvature)
 
 
@@ -171,6 +178,8 @@ def _parabolas(
 @njit(cache=True, error_model="numpy")
 def _finish(
     root: np.ndarray,
+    factor_root: np.ndarray,
+    give: np.ndarray,
     slope: np.ndarray,
     curvature: np.ndarray,
     precision: float,
@@ -180,23 +189,10 @@ def _finish(
     columns: np.ndarray,
     entries: np.ndarray,
     loadings: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Return the factors' root, how the remainders give way to them, the mean and the log det."""
+) -> tuple[np.ndarray, float]:
+    """Return the mean and the log determinant."""
     factors, size = loadings.shape
     linked = len(entries) > size
-    # Eliminate the remainders. What is left for the factors is written as a sum of squares, so
-    # that it stays positive definite even when the sparse root is inexact.
-    if linked and factors:
-        give, roots = _give_way(root, curvature, precision, starts, columns, entries, loadings)
-        factor_root = triangular.cholesky_above(roots.T @ roots, precision)
-    else:
-        give, rows = np.empty((factors, size)), np.empty((factors, size))
-        for k in range(factors):
-            for i in range(size):
-                share = loadings[k, i] / root[i]
-                give[k, i] = share * curvature[i] / root[i]
-                rows[k, i] = share * entries[i] * math.sqrt(precision * curvature[i])
-        factor_root = triangular.cholesky_above(rows @ rows.T, precision)
     parts = (starts, columns, root, factor_root, give)
 
     # An inexact root misplaces the mean when the parameters pull hard, so refine it by conjugate
@@ -228,7 +224,7 @@ def _finish(
     log_det += math.log(product)
     for k in range(factors):
         log_det += math.log(factor_root[k, k])
-    return factor_root, give, mean, log_det
+    return mean, log_det
 
 
 @njit(cache=True, fastmath=True, error_model="numpy")
@@ -241,38 +237,68 @@ def _give_way(
     entries: np.ndarray,
     loadings: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve for every factor at once. Return a row for each, and the squares' roots by column."""
-    factors, size = loadings.shape
-    solved, roots = np.empty((size, factors)), np.zeros((2 * size, factors))
+    """Return how the remainders give way to each factor, and the squares' roots by column.
+
+    The loadings have a row for each site here, and their precision is that of the work.
+    """
+    (size, factors), cast = loadings.shape, loadings.dtype.type
+    solved, roots = np.empty_like(loadings), np.empty((2 * size, factors), loadings.dtype)
+    row, white = np.empty(factors, loadings.dtype), np.empty(factors, loadings.dtype)
     for i in range(size):
+        weight = cast(curvature[i])
         for k in range(factors):
-            roots[i, k] = loadings[k, i]
-            solved[i, k] = curvature[i] * loadings[k, i]
-    row = np.empty(factors)
+            solved[i, k] = weight * loadings[i, k]
     for i in range(size - 1, -1, -1):
         last = starts[i + 1] - np.uint32(1)
+        inverse = cast(1 / root[last])
         for k in range(factors):
-            row[k] = solved[i, k] = solved[i, k] / root[last]
+            row[k] = solved[i, k] = solved[i, k] * inverse
         for a in range(starts[i], last):
-            j, weight = columns[a], root[a]
+            j, weight = columns[a], cast(root[a])
             for k in range(factors):
                 solved[j, k] -= weight * row[k]
-    white, gain = np.empty(factors), math.sqrt(precision)
+    gain = cast(math.sqrt(precision))
     for i in range(size):
         last = starts[i + 1] - np.uint32(1)
         for k in range(factors):
             row[k], white[k] = solved[i, k], 0.0
         for a in range(starts[i], last):
-            j, weight, entry = columns[a], root[a], entries[a]
+            j, weight, entry = columns[a], cast(root[a]), cast(entries[a])
             for k in range(factors):
                 row[k] -= weight * solved[j, k]
                 white[k] += entry * solved[j, k]
-        steep, inverse = math.sqrt(curvature[i]), 1 / root[last]
+        steep, inverse, own = (
+            cast(math.sqrt(curvature[i])),
+            cast(1 / root[last]),
+            cast(entries[last]),
+        )
         for k in range(factors):
             solved[i, k] = value = row[k] * inverse
-            roots[i, k] = steep * (roots[i, k] - value)
-            roots[size + i, k] = gain * (white[k] + entries[last] * value)
-    return np.ascontiguousarray(solved.T), roots
+            roots[i, k] = steep * (loadings[i, k] - value)
+            roots[size + i, k] = gain * (white[k] + own * value)
+    give = np.empty((factors, size))
+    for k in range(factors):
+        for i in range(size):
+            give[k, i] = solved[i, k]
+    return give, roots
+
+
+@njit(cache=True, error_model="numpy")
+def _give_way_alone(
+    root: np.ndarray,
+    curvature: np.ndarray,
+    precision: float,
+    entries: np.ndarray,
+    loadings: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Do as :func:`_give_way` does, for independent remainders and a row for each factor."""
+    give, roots = np.empty_like(loadings), np.empty_like(loadings)
+    for k in range(len(loadings)):
+        for i in range(loadings.shape[1]):
+            share = loadings[k, i] / root[i]
+            give[k, i] = share * curvature[i] / root[i]
+            roots[k, i] = share * entries[i] * math.sqrt(precision * curvature[i])
+    return give, roots.T
 
 
 @njit(cache=True)

@@ -25,7 +25,7 @@ _SLOW, _VERY_SLOW = 1.0, 2.0
 #: Proposals, and first points of a slice, that are accepted this often need no Hamiltonian help.
 _RENEWING, _GOOD_SLICE = 0.2, 0.5
 #: At this rate one proposal in an iteration is enough.
-_ONE_WILL_DO = 0.45
+_ONE_WILL_DO = 0.4
 
 
 class CollapsedMoves:

@@ -31,7 +31,7 @@ class Conditional:
         self.scales, field = [self.rotation.scale], error[:0]
         self._patterns = np.empty((0, prior.size))
         if copy.field is not None:
-            self._patterns = stage_one.in_dependence_order(copy.field.patterns)
+            self._patterns = stage_one.in_dependence_order(copy.field.patterns).copy("C")
             self.scales.append(first + copy.field.scale)
             field = first + copy.field.start + np.arange(len(self._patterns))
         self._factors = np.concatenate((error[: prior.factors], field))
