@@ -4,7 +4,8 @@ import inspect
 import logging
 import multiprocessing
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,7 @@ from pymc_twostage import _compat
 from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.kernels.importance import collapsed
 from pymc_twostage.steps.ais import AISStep
+from pymc_twostage.steps.bending import bent_message
 from pymc_twostage.steps.cut import CutStep
 from pymc_twostage.steps.methods import METHODS, density_used
 from pymc_twostage.steps.record import stat_name
@@ -67,10 +69,29 @@ class Fitter:
             model = _fix(model, self.plug_in, kwargs)
         elif step is not AISStep or not all(map(_gets_ais_by_default, variables)):
             kwargs["step"] = _steps(step, model, variables, kwargs)
-        results = pm.sample(model=model, **kwargs)
+        with _warn_if_bent(variables):
+            results = pm.sample(model=model, **kwargs)
         for rv in variables:
             _check_stats(method, rv, results)
         return results
+
+
+@contextmanager
+def _warn_if_bent(variables: list[TensorVariable]) -> Iterator[None]:
+    """Turn the logged warning of bent exposures into one that reaches the caller from any job."""
+    starts = tuple(bent_message(rv.name) for rv in variables)
+
+    def relay(record: logging.LogRecord) -> bool:
+        if bent := record.getMessage().startswith(starts):
+            warnings.warn(record.getMessage(), stacklevel=2)
+        return not bent
+
+    logger = logging.getLogger("pymc.stats.convergence")
+    logger.addFilter(relay)
+    try:
+        yield
+    finally:
+        logger.removeFilter(relay)
 
 
 def _gets_ais_by_default(rv: TensorVariable) -> bool:
