@@ -9,10 +9,10 @@ from numba import njit
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
+from pymc_twostage._compat import register_funcify_default_op_cache_key
 from pymc_twostage.kernels import triangular
 
 

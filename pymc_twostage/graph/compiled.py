@@ -2,7 +2,7 @@
 
 import hashlib
 import pickle
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.tensor.blockwise import Blockwise
 
+from pymc_twostage import _compat
 from pymc_twostage.graph.fixed import Fixed, NotFixedError
 from pymc_twostage.graph.walk import is_dense, kind, rebuild
 
@@ -38,7 +39,7 @@ class DataWatch:
 
     def accept(self) -> None:
         """Take the present arrays as the known ones."""
-        self._seen = [(v.container.storage, v.container.storage[0]) for v in self._data]
+        self._seen = [(cell, cell[0]) for cell in map(_compat.value_cell, self._data)]
 
     def forget(self) -> None:
         """Count the data as changed, as they may have been edited in place."""
@@ -86,7 +87,7 @@ class Compiled:
         mode = get_mode(options.pop("mode", None)).including("local_check_parameter_to_ninf_switch")
         self._function = pytensor.function([*inputs, *slots], outputs, mode=mode, **options)
         self._function.trust_input = True
-        self._run = _shortest_route(self._function)
+        self._run = _compat.unchecked_call(self._function)
 
     def __call__(self, *arguments: np.ndarray) -> Sequence[np.ndarray]:
         """Return the outputs."""
@@ -99,13 +100,13 @@ class Compiled:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self._run = _shortest_route(self._function)
+        self._run = _compat.unchecked_call(self._function)
 
     def loops_in_python(self) -> bool:
         """Say whether some batched operation is run one batch element at a time by Python."""
-        return not hasattr(self._function.vm, "jit_fn") and any(
+        return any(
             isinstance(node.op, Blockwise) and kind(node.op) != "Dot"
-            for node in self._function.maker.fgraph.apply_nodes
+            for node in _compat.nodes_run_singly(self._function)
         )
 
     def _refresh(self, fixed: Fixed) -> None:
@@ -143,24 +144,3 @@ def _data_frontier(
             or np.size(fixed.value(variable)) > _SMALL
         )
     ]
-
-
-def _shortest_route(function: Any) -> Callable[..., Sequence[np.ndarray]]:
-    """Return the quickest way to run a function on the backend that it was compiled for."""
-    machine = function.vm
-    if type(function.maker.linker).__name__ == "NumbaLinker" and not function.get_shared():
-        return machine.jit_fn
-    if type(machine).__name__ != "CVM":
-        return lambda *arguments: [np.asarray(result) for result in function(*arguments)]
-    cells = [container.storage for container in function.input_storage]
-    results = [container.storage for container in function.output_storage]
-
-    def run(*arguments: np.ndarray) -> Sequence[np.ndarray]:
-        for position, argument in enumerate(arguments):
-            cells[position][0] = argument
-        outputs = machine()
-        for cell in results:
-            cell[0] = None
-        return outputs
-
-    return run

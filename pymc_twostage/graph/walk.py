@@ -11,6 +11,8 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.type import DenseTensorType
 
+from pymc_twostage import _compat
+
 #: Given a node and its rebuilt inputs, return its new outputs, or None to keep its operation.
 Rule = Callable[[Apply, list[Variable]], Sequence[Variable] | None]
 
@@ -114,11 +116,7 @@ def inline(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     """Replace an operation that wraps a graph by that graph; a rule for `rebuild`."""
     if not isinstance(node.op, OpFromGraph):
         return None
-    inner = dict(zip(node.op.inner_inputs, inputs, strict=True))
-    if hasattr(node.op.fgraph, "bind"):  # PyTensor 3 freezes inner graphs.
-        outputs = node.op.fgraph.bind(inner)
-        return rebuild(outputs, {variable: variable for variable in inputs}, inline)
-    return rebuild(node.op.inner_outputs, inner, inline)
+    return rebuild(*_compat.inner_graph(node.op, inputs), inline)
 
 
 def copy(node: Apply, inputs: list[Variable]) -> list[Variable]:

@@ -2,13 +2,13 @@
 
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.custom import CustomSymbolicDistRV
-from pymc.distributions.distribution import PartialObservedRV, SymbolicRandomVariable
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_twostage._compat import CustomSymbolicDistRV, PartialObservedRV, inner_graph
 from pymc_twostage.graph.walk import PUT, TAKE, kind, rebuild
 from pymc_twostage.posterior import imputed
 from pymc_twostage.prediction.named_dims import has_named_dims, lower, plain_leaves
@@ -62,11 +62,7 @@ class Generative:
         # PyMC resizes its own distributions well, but a CustomDist would keep its old parameters.
         resizable = isinstance(op, SymbolicRandomVariable)
         if isinstance(op, CustomSymbolicDistRV) or (isinstance(op, OpFromGraph) and not resizable):
-            inner = dict(zip(op.inner_inputs, inputs, strict=True))
-            if hasattr(op.fgraph, "bind"):  # PyTensor 3 freezes inner graphs.
-                opened = rebuild(op.fgraph.bind(inner), {v: v for v in inputs}, self._open)
-            else:
-                opened = rebuild(op.inner_outputs, inner, self._open)
+            opened = rebuild(*inner_graph(op, inputs), self._open)
             if kind(op) in ("Softmax", "LogSoftmax"):
                 self.links.update(set(ancestors(opened, blockers=inputs)) - set(inputs))
             return opened

@@ -9,6 +9,8 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
 
+from pymc_twostage import _compat
+
 
 @dataclass_state
 class ChainState(StepMethodState):
@@ -18,10 +20,10 @@ class ChainState(StepMethodState):
     adaptation: bytes = field(default=b"")
 
 
+@_compat.saves_state_as(ChainState)
 class ChainStep(BlockedStep):
     """A step that keeps a chain's state in a sampler object, made at the chain's first call."""
 
-    _state_class = ChainState
     #: The attributes that change in the course of a chain.
     _per_chain: tuple[str, ...] = ("_sampler",)
     _sampler: Any = None

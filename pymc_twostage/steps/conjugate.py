@@ -10,6 +10,7 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
+from pymc_twostage import _compat
 from pymc_twostage.graph.conjugacy import recognise
 from pymc_twostage.graph.regression import Regression, ScaledRows, Slot
 from pymc_twostage.steps.base import Variables, as_list, free_variable
@@ -20,6 +21,7 @@ _MIN_PIVOT = 1e-10
 _TINY = 1e-150
 
 
+@_compat.saves_state_as(StepMethodState)
 class ConjugateStep(BlockedStep):
     """Draw Normal coefficients and variances exactly from their full conditionals.
 
@@ -75,7 +77,6 @@ class ConjugateStep(BlockedStep):
     """
 
     name = "conjugate"
-    _state_class = StepMethodState
 
     def __init__(
         self,

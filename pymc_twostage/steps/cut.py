@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
-from pymc.step_methods.compound import CompoundStep, flatten_steps
+from pymc.step_methods.compound import CompoundStep
 from pytensor.tensor import TensorVariable
 
+from pymc_twostage._compat import assign_step_methods, flatten_steps, instantiate_steppers
 from pymc_twostage.steps.base import Point
 from pymc_twostage.steps.record import stat_name
 from pymc_twostage.steps.rows import PartialStep

@@ -43,6 +43,7 @@ _STRONG_TYPICAL, _STRONG_IF_SPLIT, _STRONG_IF_COUPLED = 1.0, 3.0, 100.0
 _LONG, _DIVERGENT = 50, 0.15
 
 
+@_compat.with_nuts_progress_bar
 class JointStep(ChainStep):
     """Update the exposures and the parameters together, by whichever moves suit the posterior.
 
@@ -56,9 +57,6 @@ class JointStep(ChainStep):
     name = "nuts"
     default_blocked = True
     _per_chain = ("_sampler", "_watches", "_exact_states", "_exact_tuned", "_alone", "_divergences")
-    _progressbar_config, _make_progressbar_update_functions = map(
-        staticmethod, _compat.nuts_progress_bar()
-    )
 
     def __new__(cls, vars: Sequence[TensorVariable], **options: Any) -> Any:
         """Make the step, or the simpler one that suits variables of only one kind."""

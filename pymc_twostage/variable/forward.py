@@ -4,11 +4,9 @@ PyMC has no hook for these, so the caller is found on the stack. Should PyMC ren
 is lost and nothing else.
 """
 
-import inspect
 import warnings
-from collections.abc import Iterator
-from types import FrameType
 
+from pymc_twostage import _compat
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.folds import distinct_count
 from pymc_twostage.stage_one.sites import first_copies
@@ -17,34 +15,24 @@ from pymc_twostage.stage_one.sites import first_copies
 _FEWEST_ROWS, _ROWS_PER_SITE = 100, 15
 
 
-def _callers() -> Iterator[tuple[str, FrameType]]:
-    """Yield the module and the frame of each caller, from the nearest."""
-    frame = inspect.currentframe()
-    while frame is not None and (frame := frame.f_back) is not None:
-        yield frame.f_globals.get("__name__", ""), frame
-
-
 def warn_if_redrawn(name: str | None) -> None:
     """Warn if ``pm.sample_posterior_predictive`` is about to discard the fitted exposures."""
-    for level, (module, frame) in enumerate(_callers(), start=2):
-        if (module, frame.f_code.co_name) == (
-            "pymc.sampling.forward",
-            "sample_posterior_predictive",
-        ):
-            if name is not None and name not in (frame.f_locals.get("sample_vars") or ()):
-                warnings.warn(
-                    f"sample_posterior_predictive is redrawing {name!r} from stage one, which "
-                    "loses what the outcomes said about it. For the fitted units, keep it in the "
-                    "posterior and leave it out of this call's var_names. For new units, use "
-                    "pymc_twostage.predict.",
-                    stacklevel=level,
-                )
-            return
+    if name is None or (request := _compat.predictive_request()) is None:
+        return
+    asked_for, level = request
+    if name not in asked_for:
+        warnings.warn(
+            f"sample_posterior_predictive is redrawing {name!r} from stage one, which "
+            "loses what the outcomes said about it. For the fitted units, keep it in the "
+            "posterior and leave it out of this call's var_names. For new units, use "
+            "pymc_twostage.predict.",
+            stacklevel=level,
+        )
 
 
 def refuse_smc(fit: Fit) -> None:
     """Stop ``pm.sample_smc`` where the stored rows are too poor a start for its particles."""
-    if not any(module.startswith("pymc.smc") for module, _ in _callers()):
+    if not _compat.inside_smc():
         return
     rows = distinct_count(first_copies(fit.draws.flat), fit.draws.weights)
     needed = max(_FEWEST_ROWS, _ROWS_PER_SITE * len(fit.first_element))

@@ -8,10 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
-from pymc.distributions.shape_utils import _change_dist_size
-from pymc.logprob.abstract import _logprob
-from pymc.logprob.transform_value import TransformedValue
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorVariable
 
@@ -27,11 +24,11 @@ _log = logging.getLogger("pymc.twostage")
 Dims = str | Sequence[str | None] | None
 
 
+@_compat.printed_as("StageOneDraws")
 class StageOneRV(SymbolicRandomVariable):
     """Picks a whole row of the draws; its log density is the one fitted to them."""
 
     name = "stage_one"
-    _print_name = ("StageOneDraws", "\\operatorname{StageOneDraws}")
 
     stage_one: Fit
     auto_step: bool
@@ -79,7 +76,7 @@ class StageOneRV(SymbolicRandomVariable):
         return op(rng, size, draws)
 
 
-@_logprob.register(StageOneRV)
+@_compat.register_logp(StageOneRV)
 def _stage_one_logp(
     op: StageOneRV, values: Sequence[TensorVariable], *inputs: TensorVariable, **kwargs: Any
 ) -> TensorVariable:
@@ -88,7 +85,7 @@ def _stage_one_logp(
         axes = tuple(range(-len(fit.draws.shape), 0))
         same = pt.eq(value, fit.draws.values[0].astype(value.dtype)).all(axis=axes)
         return without_gradient(pt.switch(same, 0.0, -np.inf), no_gradient_message(fit))
-    if value.owner and isinstance(value.owner.op, TransformedValue):
+    if value.owner and isinstance(value.owner.op, _compat.TransformedValue):
         # PyMC names a value variable after its transform, which the user may have changed.
         held = value.owner.inputs[1]
         if (held.name or "").endswith(f"_{transform.name}__"):
@@ -96,7 +93,7 @@ def _stage_one_logp(
     return transform.log_density_of_exposures(value)
 
 
-@_support_point.register(StageOneRV)
+@_compat.register_support_point(StageOneRV)
 def _stage_one_support_point(
     op: StageOneRV, rv: TensorVariable, rng: Any, size: TensorVariable, draws: TensorVariable
 ) -> TensorVariable:
@@ -109,7 +106,7 @@ def _stage_one_support_point(
     return held if rv.ndim == held.ndim else pt.broadcast_to(held, (*size, *fit.draws.shape))
 
 
-@_change_dist_size.register(StageOneRV)
+@_compat.register_resize(StageOneRV)
 def _stage_one_resize(
     op: StageOneRV, rv: TensorVariable, new_size: Any, expand: bool
 ) -> TensorVariable:
