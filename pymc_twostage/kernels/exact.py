@@ -19,6 +19,7 @@ from pymc_twostage.kernels.reflection import (
     find_slopes,
 )
 from pymc_twostage.kernels.slice import elliptical_slice
+from pymc_twostage.kernels.sorted_leap import SortedLeap
 from pymc_twostage.kernels.spectral import SpectralApproximation, SpectralGaussian
 from pymc_twostage.kernels.sweep import sweep_for
 from pymc_twostage.stage_one.fit import Fit
@@ -81,6 +82,7 @@ class ExactSampler:
         kind = LocalApproximation if likelihood.by_site else SpectralApproximation
         self.approximation = kind(prior, likelihood)
         self.sweep = sweep_for(prior, likelihood)
+        self._leap = SortedLeap(prior, likelihood) if likelihood.leaps else None
         # With no sparse factor to compute, a second proposal costs far less than it gains.
         each = (1 if prior.linked else 2, 16)
         self.proposals = JointProposals(
@@ -105,9 +107,11 @@ class ExactSampler:
         self._iteration += 1
         if self._slice_rate < _GOOD_SLICE or not self._iteration % _SPARSE_SWEEPS:
             self._site_accept = self.sweep_sites(state, rng, adapt)
-        # With no sweep, the slice is the only move that renews the scores.
-        for _ in range(1 if self.sweep else 3):
+        # With no sweep or leap, the slice is the only move that renews the scores.
+        for _ in range(1 if self.sweep or self._leap else 3):
             state, slice_accept = self.slice(state, rng)
+        if self._leap and self._slice_rate < _GOOD_SLICE:
+            state = self.leap(state, rng, adapt)
         state, joint_accept = self.move_jointly(state, rng, adapt)
         if self.proposals.reflection and self._reflections.is_due():
             state = self.reflect(state, rng, tune)
@@ -159,6 +163,17 @@ class ExactSampler:
             return self._evaluate(gaussian.colour(white), state.values, state.log_scale, gaussian)
 
         return elliptical_slice(state, gaussian.whiten(state.latent), visit, rng)
+
+    def leap(self, state: State, rng: np.random.Generator, adapt: float) -> State:
+        """Follow a Hamiltonian trajectory of ordered exposures, with the parameters held."""
+        assert self._leap is not None
+        gaussian, values, log_scale = state.gaussian, state.values, state.log_scale
+        assert isinstance(gaussian, LocalGaussian)
+        latent, rise = self._leap.propose(gaussian, state.latent, values, log_scale, rng)
+        new = self._evaluate(latent, values, log_scale, gaussian)
+        take = state.log_density - rng.standard_exponential() < new.log_density + rise < math.inf
+        self._leap.record(take, adapt)
+        return new if take else state
 
     def _carry(self, state: State, white: np.ndarray, position: np.ndarray) -> tuple[State, float]:
         """Move the parameters with ``white`` held; return the log density in those coordinates."""

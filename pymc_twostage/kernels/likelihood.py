@@ -92,6 +92,8 @@ class ScoreLikelihood:
         self.groups = int(group.max()) + 1
         #: Whether every site has terms of its own.
         self.by_site = not self._one_sum and self.groups == len(order)
+        #: Whether the exposures are sorted, and :meth:`sorted_gradient` can be had.
+        self.leaps = self.by_site and nearly and not fit.stepped and terms.prepare_gradient()
 
     def exposures(self, scores: np.ndarray) -> np.ndarray:
         """Return the flat exposures about which to approximate, which are never sorted."""
@@ -114,6 +116,19 @@ class ScoreLikelihood:
         """Return :meth:`at` for the exposures at some scores."""
         exposures = self.exposures(scores)
         return self.at(self._sort.apply(exposures) if self._sort else exposures, values)
+
+    def sorted_gradient(self, scores: np.ndarray, values: Values) -> np.ndarray:
+        """Return the gradient in the scores, through the sorting."""
+        assert self._sort is not None
+        free, groups = self.exposures(scores), self._sort.groups
+        clipped = np.empty_like(free)
+        clipped[groups] = np.clip(free[groups], self._sort.lower, self._sort.upper)
+        source = np.take_along_axis(groups, clipped[groups].argsort(axis=1), axis=1)
+        exposures, slope = np.empty_like(free), np.empty_like(free)
+        exposures[groups] = clipped[source]
+        slope[source] = self.terms.gradient(exposures, values)[1][groups]
+        total = np.bincount(self.position + 1, slope * (clipped == free), len(scores) + 1)[1:]
+        return np.where(np.isfinite(total), total, 0.0) * self.marginals.forward(scores)[1]
 
     def gradient(self, exposures: np.ndarray, values: Values) -> np.ndarray:
         """Return the gradient in the sites' values, with zero where it is not finite."""

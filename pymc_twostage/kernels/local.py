@@ -42,6 +42,10 @@ class LocalGaussian:
         """Return the latent vector of a standard normal one."""
         return _colour(white, *self.arrays)
 
+    def pull_back(self, gradient: np.ndarray) -> np.ndarray:
+        """Turn a gradient in the latent vector into one in the standard normals."""
+        return _colour_transposed(gradient, *self.arrays[:-1])
+
 
 class SiteCurvature:
     """Multiplies the prior by a parabola in each site's score."""

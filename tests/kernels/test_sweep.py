@@ -7,6 +7,7 @@ from scipy import special
 from pymc_twostage import StageOne
 from pymc_twostage.kernels import sweep
 from pymc_twostage.kernels.exact import ExactSampler
+from pymc_twostage.kernels.sorted_leap import SortedLeap
 from tests.checks import assert_mean
 from tests.kernels.numpy_terms import CountTerms
 from tests.stage_one.random_draws import dependent_scores, simulate
@@ -38,7 +39,9 @@ def check(name):
     weights = special.softmax(terms.batch(prior, VALUES).sum(axis=1))
     for own, theirs in zip(found.T, prior.T, strict=True):
         mean = weights @ theirs
-        assert_mean(own, mean, np.linalg.norm(weights * (theirs - mean)) + 1 / len(own))
+        for ours, exact in ((own, theirs), (np.abs(own - mean), np.abs(theirs - mean))):
+            error = np.linalg.norm(weights * (exact - weights @ exact)) + 1 / len(own)
+            assert_mean(ours, weights @ exact, error)
 
 
 @pytest.mark.parametrize(
@@ -60,3 +63,14 @@ def test_a_subset_sweep_that_is_off_centre_is_caught(monkeypatch):
     )
     with pytest.raises(AssertionError):
         check("0/1 with lags")
+
+
+@pytest.mark.parametrize("sound", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_leap_alone_samples_ordered_draws(sound, monkeypatch):
+    monkeypatch.setattr(ExactSampler, "slice", lambda self, state, rng: (state, 0.0))
+    if sound:
+        return check("sorted")
+    propose = SortedLeap.propose
+    monkeypatch.setattr(SortedLeap, "propose", lambda *args: (propose(*args)[0], 0.0))
+    with pytest.raises(AssertionError):
+        check("sorted")
