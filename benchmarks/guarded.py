@@ -4,7 +4,7 @@
 
 An invented exposure is kriged from real monitor sites to real counties, and an effect is planted in
 a real outcome. Each exposure's model is compiled once, and each of its chains is a separate fit to
-another outcome.
+another outcome. A figure that names no effect takes the three effects in turn.
 """
 
 import argparse
@@ -81,7 +81,7 @@ def fits(case, region, counties, seed):
     if case == "county":
         noise = rng.normal(size=len(truth))
         sound = [(f"sound, effect {b}", b, noise, region.basis) for b in EFFECTS]
-        plans += sound + [(name, turn, *other_outcome(counties, name)) for name in COLUMNS]
+        plans += sound + [("other columns", turn, *other_outcome(counties, COLUMNS[seed // 3 % 3]))]
         plain = slopes(stage_one, [(y + b * truth, x) for _, b, y, x in sound], seed, guarded=False)
         yield from ((f"{p[0]}, unguarded", p[1], own) for p, own in zip(sound, plain, strict=True))
     elif case == "Poisson":

@@ -12,6 +12,7 @@ from pymc_twostage.diagnostics import diagnose
 from pymc_twostage.discrepancy import Discrepancy
 from pymc_twostage.effects import effect
 from pymc_twostage.io import aggregate, read_draws
+from pymc_twostage.lags import lag_index
 from pymc_twostage.melding import replace_prior
 from pymc_twostage.plots import plot_comparison, plot_feedback, plot_response, plot_stage_one
 from pymc_twostage.pointwise import log_likelihood
@@ -36,6 +37,7 @@ __all__ = [
     "compare_methods",
     "diagnose",
     "effect",
+    "lag_index",
     "log_likelihood",
     "plot_comparison",
     "plot_feedback",

@@ -16,7 +16,8 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = {
     page.name: blocks
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if (blocks := BLOCK.findall(page.read_text(encoding="utf-8")))
+    # The tutorial runs as a notebook, in a test of its own.
+    if page.name != "tutorial.md" and (blocks := BLOCK.findall(page.read_text(encoding="utf-8")))
 }
 
 

@@ -9,7 +9,7 @@ import pymc_twostage
 
 ROOT = Path(pymc_twostage.__file__).parent
 LAYERS = [
-    *("_compat", "stage_one", "kernels", "variable", "discrepancy", "graph", "steps", "io"),
+    *("_compat", "stage_one", "kernels", "variable", "discrepancy", "graph", "steps", "io", "lags"),
     *(
         "posterior",
         "names",
