@@ -81,7 +81,8 @@ def fits(case, region, counties, seed):
     if case == "county":
         noise = rng.normal(size=len(truth))
         sound = [(f"sound, effect {b}", b, noise, region.basis) for b in EFFECTS]
-        plans += sound + [("other columns", turn, *other_outcome(counties, COLUMNS[seed // 3 % 3]))]
+        column = other_outcome(counties, COLUMNS[seed // 3 % 3])
+        plans += [*sound, ("other columns", turn, *column)]
         plain = slopes(stage_one, [(y + b * truth, x) for _, b, y, x in sound], seed, guarded=False)
         yield from ((f"{p[0]}, unguarded", p[1], own) for p, own in zip(sound, plain, strict=True))
     elif case == "Poisson":

@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_twostage as ts
+from benchmarks.designs import panel
 from benchmarks.problems import counties, grid, header, row
 from benchmarks.timing import PARAMETERS, with_pymc
 
@@ -55,6 +56,20 @@ def many_rows(rows, step):
     )
 
 
+def long_panel(places, days):
+    """Lags 0 to 6, with 100 tuning iterations and 100 draws."""
+    design = panel(np.random.default_rng(0), places, days, lags=6)
+    start = time.process_time()
+    with pm.Model() as model:
+        design.outcome(ts.StageOneDraws("zeta", design.draws))
+    fitting = time.process_time() - start
+    timing = with_pymc(model, draws=100, tune=100, var_names=["effect"])
+    return (
+        f"{places} x {days:,}", f"{fitting:.0f}", f"{timing.compiling:.0f}",
+        f"{timing.sampling:.0f}", f"{timing.ess:.0f}", f"{peak_megabytes():.0f}",
+    )  # fmt: skip
+
+
 def in_fresh_process(function, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
@@ -73,6 +88,9 @@ def main():
     )
     for n, located in ((500, True), (5000, True), (50_000, True), (50_000, False)):
         row(*in_fresh_process(many_units, n, located))
+    header("places x days", "fit (s)", "compile (s)", "200 iterations (s)", "ESS", "peak MB")
+    for days in (365, 3650):
+        row(*in_fresh_process(long_panel, 100, days))
     header("rows", "step", "ms an iteration", "peak MB")
     for step in (ts.AISStep, ts.IISStep):
         for rows in (50_000, 500_000):

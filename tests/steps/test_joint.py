@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 import pymc_twostage as ts
 from pymc_twostage.discrepancy import discrepancies
 from pymc_twostage.steps.joint import JointStep
+from pymc_twostage.steps.joint.choice import Choice
 from tests.checks import assert_mean, sample
 
 N = 90
@@ -85,7 +86,7 @@ def test_weak_feedback_is_left_to_gradient_moves_and_matches_quadrature(weak):
 @pytest.mark.parametrize(("slope", "noise", "exact"), [(1.0, 0.5, True), (0.8, 1.0, False)])
 def test_a_chain_visits_both_signs_in_proportion(slope, noise, exact, monkeypatch):
     if not exact:
-        monkeypatch.setattr("pymc_twostage.steps.joint._STRONG_IF_SPLIT", np.inf)
+        monkeypatch.setattr(Choice, "prefers_exact", lambda *_: False)
     stage_one, y, mean, covariance = study(slope, spread=0.03, noise=noise)
     slopes, weights = slope_posterior(y, mean, covariance, noise)
     below = weights[slopes < 0].sum()
@@ -197,3 +198,42 @@ def test_a_model_without_a_stage_one_is_left_to_pymc(caplog):
         pm.Normal("x")
         sample(20, tune=20, chains=1, nuts_sampler="pymc")
     assert "NUTS: [x]" in caplog.text
+
+
+@pytest.mark.parametrize("guard", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_lags_match_quadrature(guard):
+    """Terms that join sites, so that the root takes in their curvature; and a field in time."""
+    rng, days = np.random.default_rng(0), 80
+    correlation = 0.7 ** abs(np.arange(days)[:, None] - np.arange(days))
+    rows = rng.normal(size=days) + rng.multivariate_normal(np.zeros(days), correlation, 300)
+    blend = np.eye(days)[ts.lag_index(range(days), 2)].mean(axis=1)
+    y = rng.normal(1.2 * blend @ rows[0], 1.0)
+    with pm.Model(coords={"day": range(days)}) as model:
+        zeta = ts.StageOneDraws(
+            "zeta", rows[1:], dims="day", marginals="normal", dependence="vecchia"
+        )
+        mean = pm.Normal("intercept", 0, 2) + pm.Normal("slope", 0, 2) * (blend @ zeta)
+        if guard:
+            mean += blend @ ts.Discrepancy("rest", zeta, sigma=0.5)
+        pm.Normal("y", mean, 1.0, observed=y)
+    density = zeta.owner.op.stage_one.density
+    scale, mean = density.marginals.scale, blend @ density.marginals.loc
+    error = density.dependence.covariance(np.arange(days)) * np.outer(scale, scale)
+    slopes, scales = np.linspace(0, 2.5, 40), (np.arange(10) + 0.5) * 0.17 if guard else [0.0]
+    centred = np.eye(days) - 1 / days
+    line = np.arange(days)
+    field = centred @ np.exp(-abs(line[:, None] - line) / (3 * line.std())) @ centred
+    parts = [blend @ part @ blend.T / part.diagonal().mean() for part in (error, field)]
+
+    def height(b, copy, smooth):
+        both = (b * b * error.diagonal().mean() + copy**2) * parts[0] + smooth**2 * parts[1]
+        return log_marginal(y, mean, both, [b], [1.0])[0, 0] - 2 * (copy**2 + smooth**2)
+
+    grid = [[height(b, copy, smooth) for copy in scales for smooth in scales] for b in slopes]
+    weights = normalised(grid).sum(axis=1)
+    fit = sample(1000, model=model)
+    assert not used_exact_ais(fit)
+    assert_mean(fit.posterior["slope"], weights @ slopes)
+    assert_mean(
+        (fit.posterior["slope"] - weights @ slopes) ** 2, np.cov(slopes, aweights=weights, ddof=0)
+    )

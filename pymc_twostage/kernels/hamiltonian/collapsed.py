@@ -24,8 +24,8 @@ _MOST_MEMBERS, _MOST_ROUNDS = 6, 3
 _SLOW, _VERY_SLOW = 1.0, 2.0
 #: Proposals, and first points of a slice, that are accepted this often need no Hamiltonian help.
 _RENEWING, _GOOD_SLICE = 0.2, 0.5
-#: At this rate one proposal in an iteration is enough.
-_ONE_WILL_DO = 0.4
+#: An iteration makes one or two proposals, so as to accept about this many.
+_ACCEPTED = 0.75
 
 
 class CollapsedMoves:
@@ -35,7 +35,7 @@ class CollapsedMoves:
         self._target, self._conditional = target, Conditional(target, copy)
         self._history: list[np.ndarray] = []
         self._block: Block | None = None
-        self._members, self._count, self._slice_rate = np.empty(0, int), 2, 0.0
+        self._members, self._count, self._slice_rate = np.empty(0, int), 2.0, 0.0
         #: The dense elements that the moves give nearly independent values, if any.
         self.renewed = self._members
         #: Whether they do so for the whole position.
@@ -65,7 +65,7 @@ class CollapsedMoves:
         gaussian = self._conditional.at(draw.position)
         white = gaussian.whiten(self._conditional.latent(draw.position))
         log_density = self._log_density(draw, gaussian)
-        for _ in range(self._count):
+        for _ in range(int(self._count + rng.random())):
             fresh, take = rng.random() < block.fresh_share, False
             values, log_ratio = self._slow.propose(block, draw.position, fresh, rng)
             if log_ratio > -math.inf:
@@ -104,7 +104,7 @@ class CollapsedMoves:
         self._conditional.recentre(metric, self._members, draw.position)
         whole = kept and len(self._conditional.given) == len(self._members)
         self.suffice = whole and self._slice_rate > _GOOD_SLICE
-        self._count = 1 if rate > _ONE_WILL_DO else 2
+        self._count = float(np.clip(_ACCEPTED / max(rate, 0.1), 1, 2))
         values = np.array([self._slow.values(row) for row in recent])
         mean, spread = values.mean(axis=0), np.atleast_2d(np.cov(values.T))
         spread += np.diag(spread.diagonal() / len(values) + 1e-12 * (1 + mean**2))

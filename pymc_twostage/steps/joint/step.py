@@ -1,46 +1,31 @@
-"""The step that plain ``pm.sample`` gives to the exposures and the continuous parameters."""
+"""``JointStep``, which runs Hamiltonian moves or exact AIS in each chain."""
 
-import math
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
-from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import Competence
 from pymc.util import get_random_generator
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage import _compat
 from pymc_twostage.discrepancy import discrepancies
-from pymc_twostage.graph.likelihood import proved_split
-from pymc_twostage.graph.parameters import is_ordinary
 from pymc_twostage.graph.stage_two import StageTwoGradient
-from pymc_twostage.graph.terms import is_stage_one, stage_one_variables
-from pymc_twostage.kernels.exact import ExactSampler
+from pymc_twostage.graph.terms import is_stage_one
 from pymc_twostage.kernels.hamiltonian.joint import JointSampler, Transition
-from pymc_twostage.kernels.hamiltonian.rotation import Copy, FieldPatterns
-from pymc_twostage.kernels.hamiltonian.sampler import Review
 from pymc_twostage.kernels.hamiltonian.whitened import WhitenedStageOne
 from pymc_twostage.steps.ais import AISStep
 from pymc_twostage.steps.base import Point, check_count
 from pymc_twostage.steps.bending import BendingWatch
 from pymc_twostage.steps.chain import ChainStep
-from pymc_twostage.steps.record import stat_name
+from pymc_twostage.steps.joint import stats as statistics
+from pymc_twostage.steps.joint.choice import Choice
+from pymc_twostage.steps.joint.claim import OPTIONS, claims
+from pymc_twostage.steps.joint.copies import find_copies
 from pymc_twostage.steps.threads import one_thread
 from pymc_twostage.variable.value import ValueCodec
-
-#: The options of NUTS that this step honours. With any other, NUTS itself takes the parameters.
-_OPTIONS = {"target_accept", "max_treedepth"}
-#: Where terms join units, exact AIS approximates the likelihood well only up to so many sites.
-_MOST_COUPLED_SITES = 1100
-#: Feedback beyond these, in the median coordinate or in any direction, is strong. A likelihood that
-#: splits has the lower limit, because its site sweep also crosses between a site's modes.
-_STRONG_TYPICAL, _STRONG_IF_SPLIT, _STRONG_IF_COUPLED = 1.0, 3.0, 100.0
-#: Trajectories that average this many steps, or diverge this often, are not worth going on with.
-_LONG, _DIVERGENT = 50, 0.15
 
 
 @_compat.with_nuts_progress_bar
@@ -63,7 +48,7 @@ class JointStep(ChainStep):
         model = pm.modelcontext(options.get("model"))
         exposures = [value for value in vars if is_stage_one(model.values_to_rvs[value])]
         if len(exposures) == len(vars):
-            return AISStep(vars, **{k: v for k, v in options.items() if k not in _OPTIONS})
+            return AISStep(vars, **{k: v for k, v in options.items() if k not in OPTIONS})
         if not exposures and not discrepancies(model):
             return pm.NUTS(vars, **options)
         return super().__new__(cls, vars, **options)
@@ -97,7 +82,7 @@ class JointStep(ChainStep):
             model, parameters, exposures, fields, point, compile_kwargs
         )
         self._stage_ones = [WhitenedStageOne(fit) for fit in fits]
-        self._copies = _copies(model, exposures, self._stage_two)
+        self._copies = find_copies(model, exposures, self._stage_two)
         self._codecs = {
             model.rvs_to_values[rv].name: ValueCodec(fit, model.rvs_to_transforms[rv] is not None)
             for rv, fit in zip(exposures, fits, strict=True)
@@ -109,31 +94,15 @@ class JointStep(ChainStep):
             for codec in self._codecs.values()
             if codec.fit.density and not codec.transformed
         )
-        self._no_exact_stats = {
-            stat_name(rv.name, "ais", stat): math.nan
-            for rv in exposures
-            for stat in ExactSampler.stats
-        }
-        shapes: dict[str, Any] = {name: (np.float64, []) for name in self._no_exact_stats}
-        self.stats_dtypes_shapes = {**pm.NUTS.stats_dtypes_shapes, **shapes}
+        self.stats_dtypes_shapes = statistics.declared([rv.name for rv in exposures])
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
-        self._blank = {
-            name: math.nan if kind is np.float64 else None if kind is SamplerWarning else kind(0)
-            for name, kind in self.stats_dtypes[0].items()
-        }
+        self._blank = statistics.blank(self.stats_dtypes[0])
 
-        # Exact AIS moves one field at a time, which stalls when the outcome sees a sum of several.
-        self._exact_allowed = bool(exposures) and not discrepancies(model)
+        self._choice = Choice(model, exposures, self._stage_two, point)
         self._exact_arguments = (exposures, model, point, compile_kwargs)
         self._exact: list[AISStep] = []
-        self._strong = math.inf
-        if self._exact_allowed and self._stage_two.size == self._stage_two.dense:
-            if all(proved_split(model, rv, point).level == "element" for rv in exposures):
-                self._strong = _STRONG_IF_SPLIT
-            elif all(one.size <= _MOST_COUPLED_SITES for one in self._stage_ones):
-                self._strong = _STRONG_IF_COUPLED
         # Compile before any worker is forked.
-        if math.isfinite(self._strong) or not self._stage_two.smooth:
+        if self._choice.suits_exact or not self._stage_two.smooth:
             self._prepare_exact()
         with one_thread(), np.errstate(all="ignore"):
             self._new_sampler().rehearse(*self._read(point), self._stage_two.smooth)
@@ -174,7 +143,7 @@ class JointStep(ChainStep):
             self._stage_ones,
             self._copies,
             *self._tuning,
-            precondition=self._strong != _STRONG_IF_SPLIT,
+            precondition=not self._choice.by_site,
         )
 
     def _read(self, point: Point) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -195,7 +164,7 @@ class JointStep(ChainStep):
                 moved = self._sampler.step(*self._read(point), self.rng, self.tune)
                 self._report(moved, stats)
                 point = self._write(point, moved)
-                if self.tune and self._wants_exact(self._sampler.joint.review):
+                if self.tune and self._choice.prefers_exact(self._sampler.joint.review):
                     self._begin_exact()
                 for watch, scores in zip(self._watches, moved.scores, strict=True):
                     stats["warning"] = (not self.tune and watch.observe(scores)) or stats["warning"]
@@ -205,19 +174,6 @@ class JointStep(ChainStep):
         stats["perf_counter_start"], stats["perf_counter_diff"] = clock, time.perf_counter() - clock
         stats["process_time_diff"] = time.process_time() - processor
         return point, [stats]
-
-    def _wants_exact(self, review: Review | None) -> bool:
-        if review is None or review.iteration < 24 or not self._exact_allowed:
-            return False
-        feedback = review.feedback
-        if math.isfinite(self._strong):
-            strong = feedback.typical > _STRONG_TYPICAL or feedback.largest > self._strong
-            poor = review.iteration >= 48 and review.steps > _LONG
-            if strong or poor:
-                return True
-        return review.iteration >= 96 and (
-            review.steps > 4 * _LONG or review.divergent > _DIVERGENT
-        )
 
     def _begin_exact(self) -> None:
         self._prepare_exact()
@@ -253,78 +209,12 @@ class JointStep(ChainStep):
 
     def _report(self, moved: Transition, stats: dict[str, Any]) -> None:
         """Fill in the stats that NUTS reports."""
-        pairs, trajectory = zip(self._stage_ones, moved.scores, strict=True), moved.trajectory
+        pairs = zip(self._stage_ones, moved.scores, strict=True)
         logp = moved.stage_two + sum(one.log_density(own) for one, own in pairs) - self._log_scales
-        stats.update(model_logp=logp, step_size=moved.step_size, step_size_bar=moved.step_size)
-        if trajectory is None:
-            # A trajectory of no steps: the momentum is drawn, and the start is accepted.
-            energy = self.rng.chisquare(len(moved.parameters)) / 2 - logp
-            stats.update(energy=energy, tree_size=0.0, mean_tree_accept=1.0)
-            stats.update(energy_error=0.0, max_energy_error=0.0)
-            return
-        if trajectory.diverged and not self.tune:
-            self._divergences += 1
-            message = f"Energy change in leapfrog step is too large: {trajectory.largest_error}."
-            stats["warning"] = SamplerWarning(WarningType.DIVERGENCE, message, "debug")
-        stats.update(
-            depth=trajectory.depth,
-            step_size=trajectory.step_size,
-            mean_tree_accept=trajectory.acceptance,
-            tree_size=trajectory.steps,
-            diverging=trajectory.diverged,
-            energy=trajectory.end.energy,
-            energy_error=trajectory.end.energy - trajectory.energy,
-            max_energy_error=trajectory.largest_error,
-            index_in_trajectory=trajectory.end.index,
-            reached_max_treedepth=trajectory.exhausted and not self.tune,
-        )
+        stats.update(statistics.of_transition(moved, logp, self.rng, self.tune))
+        self._divergences += stats["diverging"] and not self.tune
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
-        """Claim the smooth variables of a model with a stage one, unless told to use others."""
-        if (request := _compat.step_request()) is None:
-            return Competence.INCOMPATIBLE
-        model, assigned, options = request
-        exposures = stage_one_variables(model)
-        if not exposures or not all(rv.owner.op.auto_step for rv in exposures):
-            return Competence.INCOMPATIBLE
-        chosen = "ais" in options or not _OPTIONS.issuperset(options.get("nuts", ()))
-        # A step that the user chose for some parameters is left to work with AIS.
-        mixed = any(is_ordinary(model, model.values_to_rvs[value]) for value in assigned)
-        if chosen or mixed or pytensor.config.floatX != "float64":
-            return Competence.INCOMPATIBLE
-        guarded = bool(discrepancies(model))
-        free = [
-            rv
-            for rv in exposures
-            if ((fit := rv.owner.op.stage_one).smooth or not (guarded or fit.suits_iis))
-            and model.rvs_to_transforms[rv] is rv.owner.op.value_transform
-            and model.rvs_to_values[rv] not in assigned
-        ]
-        suits = var in free or (is_ordinary(model, var) and var.dtype == "float64")
-        able = has_grad or (var in free and not var.owner.op.stage_one.smooth)
-        return Competence.IDEAL if suits and able and (free or guarded) else Competence.INCOMPATIBLE
-
-
-def _copies(
-    model: pm.Model, exposures: Sequence[TensorVariable], stage_two: StageTwoGradient
-) -> list[Copy]:
-    """Return the first copy of each stage one's error whose variables the step moves."""
-    names, found = [rv.name for rv in exposures], dict[int, Copy]()
-
-    def start(rv: TensorVariable) -> int | None:
-        return stage_two.start_of(model.rvs_to_values[rv]) if rv in model.free_RVs else None
-
-    for parts in discrepancies(model):
-        white, scale = start(parts.whites[0]), start(parts.copy_scale)
-        softness = getattr(model.rvs_to_transforms.get(parts.copy_scale), "softness", None)
-        if parts.exposure not in names or white is None or scale is None or not softness:
-            continue
-        index, field = names.index(parts.exposure), None
-        if parts.field is not None and parts.field.patterns is not None:
-            first, field_scale = start(parts.whites[-1]), start(parts.field_scale)
-            if first is not None and field_scale is not None:
-                rows = parts.field.patterns[exposures[index].owner.op.stage_one.first_element].T
-                field = FieldPatterns(first, field_scale, rows / parts.copy.multipliers)
-        found.setdefault(index, Copy(index, white, scale, softness, field))
-    return list(found.values())
+        """Claim a model's stage ones and continuous parameters, unless told to use others."""
+        return Competence.IDEAL if claims(var, has_grad) else Competence.INCOMPATIBLE
