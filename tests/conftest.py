@@ -1,15 +1,9 @@
 import logging
-import os
 from pathlib import Path
 
 import pytest
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
-
-# With fastmath, PyTensor's code rounds one way when just compiled and another when read from its
-# cache. Tests that compare processes bit for bit would then pass only on a warm cache. Workers
-# inherit the variable, and it has to be set before PyTensor is imported.
-os.environ["PYTENSOR_FLAGS"] = "numba__fastmath=False," + os.environ.get("PYTENSOR_FLAGS", "")
 
 
 @pytest.fixture

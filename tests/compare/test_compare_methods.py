@@ -15,6 +15,7 @@ from scipy import stats
 import pymc_twostage as ts
 from pymc_twostage.steps.methods import METHODS, method_of
 from tests.checks import assert_mean
+from tests.rounding import same_bits
 
 UNITS = ["a", "b", "c"]
 DRAWS = np.array(
@@ -156,6 +157,7 @@ def test_importance_reports_its_weights(fit):
 
 
 @pytest.fixture(scope="module")
+@same_bits()
 def pair(model):
     before = model.initial_point(0), dict(model.rvs_to_values), model["zeta"].owner.op.stage_one
     with model:
@@ -190,6 +192,7 @@ def assert_same_fits(fits, reference):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@same_bits()
 def test_a_process_pool_gives_the_same_fits(model, pair):
     with ProcessPoolExecutor(2) as pool:
         fits = ts.compare_methods(
@@ -200,6 +203,7 @@ def test_a_process_pool_gives_the_same_fits(model, pair):
 
 
 @pytest.mark.parametrize("method", ["plug_in", pytest.param("mvn", marks=pytest.mark.slow)])
+@same_bits()
 def test_a_dask_cluster_gives_the_same_fits(model, pair, method):
     distributed = pytest.importorskip("distributed")
     settings = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}

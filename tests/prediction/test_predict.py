@@ -15,6 +15,7 @@ from pymc_twostage import _compat
 from pymc_twostage.study.designs import paper_example
 from tests.posteriors import posterior
 from tests.prediction.made import NEW, OLD, TINY, N, exposure, predicted, simple
+from tests.rounding import same_bits
 
 RNG = np.random.default_rng(1)
 X, X_NEW = RNG.normal(size=(2, N))
@@ -54,6 +55,7 @@ def test_each_draw_meets_a_whole_new_row(fitted, m):
     assert list(found["county"].values) == list(range(m))
 
 
+@same_bits()
 def test_model_and_fit_are_left_alone_and_the_seed_decides(fitted):
     model, idata = fitted
     generator = model["y"].owner.inputs[0]
@@ -83,6 +85,7 @@ def test_a_subset_or_a_shuffle_matches_the_full_prediction_by_label(fitted, town
     assert abs((part["y"] - full["y"]).mean(("chain", "draw"))).max() < 4.5 * 0.5 * (2 / 400) ** 0.5
 
 
+@same_bits()
 def test_every_form_of_draws_gives_the_same(fitted):
     array = xr.DataArray(NEW.T, {"town": TOWNS}, ("town", "draw"))
     stage_one = ts.StageOne(array, marginals="normal", dependence="independent")

@@ -8,6 +8,7 @@ from scipy import stats
 
 import pymc_twostage as ts
 from tests.graph.brute_force import UNCOMPILED
+from tests.rounding import same_bits
 
 N = 12
 RNG = np.random.default_rng(8)
@@ -16,14 +17,18 @@ Y = RNG.normal(1 + 2 * X, 1.5)
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 
 
-@pytest.fixture(scope="module")
-def line():
+def build():
     with pm.Model() as model:
         intercept, slope = pm.Normal("intercept", 1, 2), pm.Normal("slope", 0, 2)
         variance = pm.InverseGamma("variance", 3, 6)
         mean = intercept + slope * pm.Data("x", X)
         pm.Normal("y", mean, pm.math.sqrt(variance), observed=Y)
         return model, ts.ConjugateStep([intercept, slope, variance], rng=1)
+
+
+@pytest.fixture(scope="module")
+def line():
+    return build()
 
 
 def test_matches_quadrature(line):
@@ -48,8 +53,9 @@ def test_matches_quadrature(line):
 
 
 @pytest.mark.both
-def test_seeded_runs_repeat_whatever_the_cores(line):
-    model, step = line
+@same_bits()
+def test_seeded_runs_repeat_whatever_the_cores():
+    model, step = build()
     settings = {"tune": 5, "chains": 2, "step": step, "model": model, "random_seed": 3}
     serial = pm.sample(20, cores=1, **settings, **QUIET).posterior["slope"].values
     parallel = pm.sample(20, cores=2, compute_convergence_checks=False, **settings)
@@ -58,17 +64,19 @@ def test_seeded_runs_repeat_whatever_the_cores(line):
 
 
 @pytest.mark.slow
-def test_runs_under_spawn(line):
-    model, step = line
+@same_bits()
+def test_runs_under_spawn():
+    model, step = build()
     settings = {"tune": 5, "chains": 2, "step": step, "model": model, "random_seed": 3, **QUIET}
     spawned = pm.sample(20, cores=2, mp_ctx="spawn", **settings).posterior["slope"]
     np.testing.assert_array_equal(spawned, pm.sample(20, cores=1, **settings).posterior["slope"])
 
 
 @pytest.mark.both
-def test_a_pickled_step_draws_the_same_and_follows_its_own_data(line):
-    model, step = line
-    twin_model, twin = cloudpickle.loads(cloudpickle.dumps(line))
+@same_bits()
+def test_a_pickled_step_draws_the_same_and_follows_its_own_data():
+    model, step = build()
+    twin_model, twin = cloudpickle.loads(cloudpickle.dumps((model, step)))
     point = model.initial_point() | {"variance_log__": np.array(-9.0)}
     drawn = step.step(point)[0]
     assert twin.step(point)[0] == drawn

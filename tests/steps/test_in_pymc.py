@@ -13,6 +13,7 @@ from pymc_twostage.steps.methods import method_of
 from pymc_twostage.study.designs import paper_example
 from pymc_twostage.study.exact import exact_posterior
 from tests.checks import assert_mean, sample
+from tests.rounding import same_bits
 
 pytestmark = pytest.mark.both
 
@@ -44,6 +45,7 @@ def fit(model):
 
 
 @pytest.fixture(scope="module")
+@same_bits()
 def built(model):
     nuts = pm.NUTS(model.free_RVs[1:], model=model)
     return ts.AISStep([model["zeta"]], model=model), nuts, nuts.sampling_state
@@ -61,6 +63,7 @@ def steps(built):
 
 
 @pytest.fixture(scope="module")
+@same_bits()
 def short(model, built):
     return sample(20, tune=60, chains=3, model=model, step=fresh(built))
 
@@ -102,6 +105,7 @@ def test_chains_start_apart(fit):
 
 
 @pytest.mark.parametrize("context", ["fork", "spawn", "forkserver"])
+@same_bits()
 def test_one_seed_gives_one_result_on_any_number_of_cores(model, short, steps, context):
     chains = 3 if context == "fork" else 2
     parallel = sample(
@@ -119,6 +123,7 @@ def test_one_seed_gives_one_result_on_any_number_of_cores(model, short, steps, c
     assert not np.allclose(*short.posterior["slope"][:2])
 
 
+@same_bits()
 def test_the_trace_can_leave_the_exposures_out(model, short, steps):
     slim = sample(20, tune=60, chains=1, model=model, step=steps, var_names=["slope"])
     assert list(slim.posterior.data_vars) == ["slope"]
@@ -142,6 +147,7 @@ def test_target_accept_reaches_nuts(model, steps, fit, by_hand):
     assert careful.sample_stats["step_size"].mean() < 0.7 * fit.sample_stats["step_size"].mean()
 
 
+@same_bits()
 def test_the_point_is_neither_changed_nor_kept(model, steps):
     def run(overwrite):
         step, point = cloudpickle.loads(cloudpickle.dumps(steps[0])), model.initial_point()

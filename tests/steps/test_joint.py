@@ -12,6 +12,7 @@ from pymc_twostage.discrepancy import discrepancies
 from pymc_twostage.steps.joint import JointStep
 from pymc_twostage.steps.joint.choice import Choice
 from tests.checks import assert_mean, sample
+from tests.rounding import same_bits
 
 N = 90
 PLACES = np.random.default_rng(0).random((N, 2))
@@ -171,6 +172,7 @@ def learnt(step):
     return pickle.dumps(found)
 
 
+@same_bits()
 def test_a_saved_state_restores_the_chain_and_nothing_adapts_after_tuning(make_step):
     model, make = make_step
     first, second = make(), make()

@@ -5,6 +5,7 @@ import pytest
 from pymc_twostage.study import simulation
 from pymc_twostage.study.cli import main
 from pymc_twostage.study.competitors import COMPETITORS
+from tests.rounding import same_bits
 
 
 @pytest.fixture(scope="module")
@@ -37,13 +38,16 @@ def test_a_second_run_fits_nothing(output, capsys):
 
 
 @pytest.mark.slow
-def test_workers_and_the_order_of_work_change_no_result(output, tmp_path):
+@same_bits()
+def test_workers_and_the_order_of_work_change_no_result(tmp_path):
+    def fits(workers, methods):
+        output = tmp_path / workers
+        options = ["--output", str(output), "--workers", workers, "--methods", *methods]
+        assert main(["--quick", *options]) == 0
+        return pd.read_csv(output / "fits.csv", index_col="method").drop(columns="seconds")
+
     methods = ["ais", "iis", "partial", "ukde"]
-    assert (
-        main(["--quick", "--output", str(tmp_path), "--workers", "2", "--methods", *methods]) == 0
-    )
-    assert main(["--quick", "--output", str(output), "--methods", *methods]) == 0
-    ours, theirs = (pd.read_csv(d / "fits.csv").drop(columns="seconds") for d in (tmp_path, output))
+    ours, theirs = fits("2", methods).loc[methods], fits("1", methods[::-1]).loc[methods]
     pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
 
 
