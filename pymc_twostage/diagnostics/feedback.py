@@ -1,7 +1,7 @@
 """How far the outcome moved the exposures, against how far the model expects it to.
 
 If the model is right, a posterior draw of the exposures is, over repeated studies, just another
-draw from stage one. So summaries of posterior draws are set against those of stage-one draws.
+draw from stage one. So statistics of posterior draws are set against those of stage-one draws.
 """
 
 import math
@@ -21,7 +21,7 @@ from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.weights import moments
 from pymc_twostage.steps.bending import Bending, bent_message
 
-#: The chance that some summary of a sound fit looks surprising.
+#: The chance that some statistic of a sound fit looks surprising.
 _FALSE_ALARMS = 0.01
 #: Patterns are not looked for among fewer sites.
 _FEWEST_FOR_PATTERNS = 20
@@ -29,7 +29,7 @@ _GRID = np.linspace(-2.25, 2.25, 7)
 
 
 @dataclass(frozen=True)
-class Summary:
+class Statistic:
     """A number computed from each row of standardised scores."""
 
     #: What it means when the posterior's is surprising.
@@ -156,14 +156,14 @@ def _conflicts(subject: Subject, exposures: np.ndarray) -> list[str]:
         posterior, reference = sites - mean, reference - mean
     posterior, reference = posterior / unit, reference / unit
 
-    summaries, found = _summaries(fit, dependence, unit), []
-    limit = -special.ndtri(_FALSE_ALARMS / sum(1 + summary.two_sided for summary in summaries))
-    for summary in summaries:
-        seen, expected = summary.compute(posterior), summary.compute(reference)
+    statistics, found = _statistics(fit, dependence, unit), []
+    limit = -special.ndtri(_FALSE_ALARMS / sum(1 + statistic.two_sided for statistic in statistics))
+    for statistic in statistics:
+        seen, expected = statistic.compute(posterior), statistic.compute(reference)
         surprise = _surprise(seen, expected)
-        surprise = abs(surprise) if summary.two_sided else surprise
-        if surprise > limit and abs(seen.mean() - expected.mean()) > summary.slight:
-            found.append((-surprise, summary.meaning))
+        surprise = abs(surprise) if statistic.two_sided else surprise
+        if surprise > limit and abs(seen.mean() - expected.mean()) > statistic.slight:
+            found.append((-surprise, statistic.meaning))
     return list(dict.fromkeys(meaning for _, meaning in sorted(found)))
 
 
@@ -173,11 +173,11 @@ def _site_moments(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _surprise(seen: np.ndarray, expected: np.ndarray) -> float:
-    """Return how many standard errors the posterior mean of a summary is from stage one's."""
+    """Return how many standard errors the posterior mean of a statistic is from stage one's."""
     spread = expected.std()
     if not spread > 1e-9:
         return 0.0
-    # The ramp keeps the quantiles of a discrete summary apart.
+    # The ramp keeps the quantiles of a discrete statistic apart.
     quantiles = np.quantile(expected, special.ndtr(_GRID)) + 0.05 * spread * _GRID
     tails = np.maximum(np.diff(quantiles[[0, 2, -3, -1]])[::2] / (_GRID[2] - _GRID[0]), spread / 2)
     scores = np.interp(seen, quantiles, _GRID)
@@ -191,15 +191,15 @@ def _power(scores: np.ndarray) -> np.ndarray:
     return (scores**2).mean(axis=1) + 1e-12
 
 
-def _summaries(fit: Fit, dependence: Dependence | None, unit: np.ndarray) -> list[Summary]:
-    summaries = [
-        Summary(
+def _statistics(fit: Fit, dependence: Dependence | None, unit: np.ndarray) -> list[Statistic]:
+    statistics = [
+        Statistic(
             "the exposures moved farther than their draws allow",
             lambda z: np.log(_power(z)),
             slight=0.2,
             two_sided=False,
         ),
-        Summary(
+        Statistic(
             "a few units moved much farther than the rest",
             lambda z: np.log((np.abs(z).max(axis=1) + 1e-6) / np.sqrt(_power(z))),
             slight=0.25,
@@ -208,13 +208,13 @@ def _summaries(fit: Fit, dependence: Dependence | None, unit: np.ndarray) -> lis
     ]
     if dependence is not None:
         # Errors that the units share leave much room overall, and little between units.
-        summaries.append(
-            replace(summaries[0], compute=lambda z: np.log(dependence.distance(z * unit) + 1e-12))
+        statistics.append(
+            replace(statistics[0], compute=lambda z: np.log(dependence.distance(z * unit) + 1e-12))
         )
     if len(unit) < _FEWEST_FOR_PATTERNS:
-        return summaries
-    summaries.append(
-        Summary(
+        return statistics
+    statistics.append(
+        Statistic(
             "the shifts are lopsided, with the large ones all one way",
             lambda z: (z * z * z).mean(axis=1) / _power(z) ** 1.5,
             slight=0.25,
@@ -223,8 +223,8 @@ def _summaries(fit: Fit, dependence: Dependence | None, unit: np.ndarray) -> lis
     means, spreads = _site_moments(fit)
     for own in (fit.component == k for k in np.unique(fit.component)):
         if own.sum() >= _FEWEST_FOR_PATTERNS and np.ptp(means[own]) > 0:
-            summaries += _trends(means, spreads, own, dependence, unit)
-    return summaries
+            statistics += _trends(means, spreads, own, dependence, unit)
+    return statistics
 
 
 def _trends(
@@ -233,20 +233,20 @@ def _trends(
     own: np.ndarray,
     dependence: Dependence | None,
     unit: np.ndarray,
-) -> list[Summary]:
-    """Return the summaries that a curved effect disturbs: a bend and a fan along the means."""
+) -> list[Statistic]:
+    """Return the statistics that a curved effect disturbs: a bend and a fan along the means."""
     level = np.where(own, (means - means[own].mean()) / means[own].std(), 0.0)
     # The generalised least squares weights of the square, in a quadratic in the means.
     powers = own * level ** np.arange(3)[:, None] * np.median(spreads[own]) / spreads
     weighted = powers if dependence is None else dependence.solve(powers * unit) * unit
     weights = np.linalg.pinv(weighted @ powers.T)[2] @ weighted
     return [
-        Summary(
+        Statistic(
             "the shifts bend with the level of exposure, as under a curved effect",
             lambda z: z @ weights,
             slight=0.07,
         ),
-        Summary(
+        Statistic(
             "the shifts grow toward one end of the exposure's range",
             lambda z: z**2 @ level / own.sum() / _power(z[:, own]),
             slight=0.15,

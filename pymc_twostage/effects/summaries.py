@@ -24,7 +24,7 @@ _MOVES = UNCHANGED | COPY | JOIN | TAKE
 
 
 @dataclass(frozen=True)
-class Summary:
+class PooledExposures:
     """An array that pools the exposures, and the node's input through which it meets them."""
 
     pooled: Variable
@@ -76,7 +76,9 @@ class _Resolver(Tracer):
             self.flows[output] = _Flow(resolution, pools, sharp, ordered)
 
 
-def find_summaries(outcome: Variable, zeta: Variable, links: Collection[Variable]) -> list[Summary]:
+def find_summaries(
+    outcome: Variable, zeta: Variable, links: Collection[Variable]
+) -> list[PooledExposures]:
     """Return the summaries of ``zeta`` on the way to an outcome, leaving out those in ``links``."""
     resolver = _Resolver(outcome, zeta, links)
     flows, reach, met = resolver.flows, resolver.reach, resolver.met
@@ -90,11 +92,11 @@ def find_summaries(outcome: Variable, zeta: Variable, links: Collection[Variable
         # A total within each of the outcome's rows, as in a pollutant's share, is no summary.
         within_rows = resolution == rows or (resolution > rows and (first == last).all())
         if resolution == 1 or not within_rows:
-            found.append(Summary(pooled, term, len(set(zip(first, last, strict=True))) > 1))
+            found.append(PooledExposures(pooled, term, len(set(zip(first, last, strict=True))) > 1))
     return found + _totals(outcome, resolver.opaque)
 
 
-def _totals(outcome: Variable, opaque: set[Variable]) -> list[Summary]:
+def _totals(outcome: Variable, opaque: set[Variable]) -> list[PooledExposures]:
     """Return the totals that meet an array, past an operation whose very shape is unknown."""
     found = []
     totals: dict[Variable, set[Variable]] = {}
@@ -106,7 +108,7 @@ def _totals(outcome: Variable, opaque: set[Variable]) -> list[Summary]:
         elif all(parent in totals for parent in parents):
             totals.update(dict.fromkeys(node.outputs if parents else (), pooled))
         else:
-            found += [Summary(total, total, by_group=False) for total in pooled]
+            found += [PooledExposures(total, total, by_group=False) for total in pooled]
     return found
 
 

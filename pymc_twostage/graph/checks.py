@@ -13,7 +13,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_twostage.graph.fixed import Fixed, NotFixedError
-from pymc_twostage.graph.terms import Terms
+from pymc_twostage.graph.terms import NamedLogps
 from pymc_twostage.graph.walk import (
     JOIN,
     UNCHANGED,
@@ -31,7 +31,9 @@ _PASS_ON = JOIN | UNCHANGED | {
 }  # fmt: skip
 
 
-def localise_checks(logps: Terms, zeta: Variable, fixed: Fixed, *, check_bounds: bool) -> Terms:
+def localise_checks(
+    logps: NamedLogps, zeta: Variable, fixed: Fixed, *, check_bounds: bool
+) -> NamedLogps:
     """Return the terms with each check turned into an elementwise switch, or dropped."""
 
     def rule(node: Apply, inputs: list[Variable]) -> list[Variable] | None:

@@ -74,7 +74,7 @@ class Variance:
 
 
 @dataclass(frozen=True)
-class Structure:
+class ConjugateBlock:
     """Variables with conjugate conditionals, and every density that they enter.
 
     Attributes
@@ -91,7 +91,7 @@ class Structure:
     values: dict[Variable, Variable]
 
 
-def recognise(model: pm.Model, rvs: Sequence[Variable]) -> Structure:
+def recognise(model: pm.Model, rvs: Sequence[Variable]) -> ConjugateBlock:
     """Prove that the variables are conjugate, or raise a ValueError that names one that is not."""
     for rv in rvs:
         _check_prior(rv, model.rvs_to_transforms[rv])
@@ -104,7 +104,7 @@ def recognise(model: pm.Model, rvs: Sequence[Variable]) -> Structure:
         _variance(model, rv, natural, factors) for rv in rvs if kind(rv.owner.op) in _VARIANCES
     ]
     values = {natural[rv]: model.rvs_to_values[rv] for rv in rvs}
-    return Structure(coefficients, variances, factors, values)
+    return ConjugateBlock(coefficients, variances, factors, values)
 
 
 def _family(rv: Variable) -> str:

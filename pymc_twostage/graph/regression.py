@@ -13,7 +13,7 @@ from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_twostage.graph.algebra import slope
 from pymc_twostage.graph.compiled import Compiled, DataWatch, computed_from
-from pymc_twostage.graph.conjugacy import Factor, Structure, Variance, not_conjugate
+from pymc_twostage.graph.conjugacy import ConjugateBlock, Factor, Variance, not_conjugate
 from pymc_twostage.graph.fixed import Fixed, NotFixedError
 from pymc_twostage.graph.reach import Tracer
 from pymc_twostage.graph.walk import rebuild
@@ -80,7 +80,7 @@ class Regression:
 
     def __init__(
         self,
-        structure: Structure,
+        structure: ConjugateBlock,
         point: Mapping[str, np.ndarray],
         compile_kwargs: Mapping[str, Any] | None,
     ) -> None:

@@ -24,7 +24,7 @@ from pymc_twostage.graph.walk import (
 )
 
 #: Arrays of log densities, each with the name of the model variable that it belongs to.
-Terms: TypeAlias = list[tuple[str, Variable]]
+NamedLogps: TypeAlias = list[tuple[str, Variable]]
 
 _KEEPS_TOTAL = JOIN | {"Cast", "DimShuffle", "Identity", "Reshape", "SpecifyShape", "Sum", "ViewOp"}
 
@@ -53,7 +53,7 @@ def with_values(
     return replace_rvs_by_values(graphs, **_mappings(model, natural)) if graphs else []
 
 
-def log_densities(model: pm.Model, natural: Mapping[Variable, Variable]) -> Terms:
+def log_densities(model: pm.Model, natural: Mapping[Variable, Variable]) -> NamedLogps:
     """Return each variable's elementwise log density, with the ``natural`` values in place.
 
     The densities of those variables and of the stage-one variables are left out.
@@ -139,7 +139,7 @@ def _single(variable: Variable) -> bool:
     return all(variable.type.broadcastable)
 
 
-def divide(logps: Terms, zeta: Variable) -> tuple[Terms, list[Variable]]:
+def divide(logps: NamedLogps, zeta: Variable) -> tuple[NamedLogps, list[Variable]]:
     """Return the terms that depend on ``zeta``, opened into summands, and all the others."""
     varying = dependents([logp for _, logp in logps], [zeta])
     parts = [(name, part) for name, logp in logps for part in _summands(logp, varying)]

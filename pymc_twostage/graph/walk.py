@@ -14,7 +14,7 @@ from pytensor.tensor.type import DenseTensorType
 from pymc_twostage import _compat
 
 #: Given a node and its rebuilt inputs, return its new outputs, or None to keep its operation.
-Rule = Callable[[Apply, list[Variable]], Sequence[Variable] | None]
+NodeRule = Callable[[Apply, list[Variable]], Sequence[Variable] | None]
 
 # Kinds of operation that only rearrange elements.
 UNCHANGED = {
@@ -96,7 +96,7 @@ def describe(node: Apply) -> str:
 def rebuild(
     outputs: Sequence[Variable],
     replace: Mapping[Variable, Variable] | None = None,
-    rule: Rule | None = None,
+    rule: NodeRule | None = None,
 ) -> list[Variable]:
     """Copy as much of a graph as it takes to replace variables and apply a rule to each node."""
     new = dict(replace or {})

@@ -18,7 +18,7 @@ class TooLargeError(ValueError):
     """A source is past a limit on size."""
 
 
-def check_count(count: float) -> None:
+def check_size(count: float) -> None:
     """Refuse more values than could be fitted."""
     if count > MOST_NUMBERS:
         raise TooLargeError(

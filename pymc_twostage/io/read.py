@@ -16,9 +16,9 @@ from pymc_twostage.io.formats.files import expand, open_files
 from pymc_twostage.io.names import is_counter, natural_order, runs
 from pymc_twostage.io.objects.collections import read_object
 from pymc_twostage.io.objects.pooling import read_parts
-from pymc_twostage.io.request import Request, blaming, noted
+from pymc_twostage.io.request import ReadRequest, blaming, noted
 from pymc_twostage.io.variables import with_labels
-from pymc_twostage.io.weights import LOG_WEIGHT
+from pymc_twostage.io.weights import LOG_WEIGHT_COORD
 from pymc_twostage.stage_one.labels import label_key, match_labels, plain_labels, preview
 from pymc_twostage.stage_one.weights import WEIGHT
 
@@ -104,7 +104,7 @@ def read_draws(
         raise TypeError("header must be True or False. Titles above it are skipped in any case.")
     if not (weights is None or weights is False or isinstance(weights, str)):
         raise TypeError("weights must be a name or False. Pass numbers to StageOneDraws instead.")
-    request = Request(
+    request = ReadRequest(
         var_name, _several(unit), _several(draw), group, header, decimal, encoding, weights
     )
     parts = source if isinstance(source, list | tuple) else [source]
@@ -119,7 +119,7 @@ def read_draws(
     with blaming(origin):
         for index in draws.indexes.values():
             refuse_undecoded(index)
-        if weights and LOG_WEIGHT not in draws.coords:
+        if weights and LOG_WEIGHT_COORD not in draws.coords:
             raise ValueError(f"weights={weights!r} names nothing that has a value for each draw.")
 
     if isinstance(unit, str) and draws.ndim == 2 and unit not in (*draws.dims, *draws.coords):
@@ -127,9 +127,9 @@ def read_draws(
     if labels is not None:
         draws = _relabel(draws, labels)
     _report(draws, origin)
-    if LOG_WEIGHT in draws.coords and WEIGHT not in (*draws.dims, *draws.coords):
-        shares = softmax(draws[LOG_WEIGHT].values)
-        draws = draws.drop_vars(LOG_WEIGHT).assign_coords({WEIGHT: ("draw", shares)})
+    if LOG_WEIGHT_COORD in draws.coords and WEIGHT not in (*draws.dims, *draws.coords):
+        shares = softmax(draws[LOG_WEIGHT_COORD].values)
+        draws = draws.drop_vars(LOG_WEIGHT_COORD).assign_coords({WEIGHT: ("draw", shares)})
     draws.attrs = {}
     return draws.assign_coords(draw=np.arange(len(draws)))
 

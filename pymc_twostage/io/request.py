@@ -13,7 +13,7 @@ _MOST_OFFERS = 6
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """The arguments of ``read_draws``, with ``unit`` and ``draw`` as tuples."""
 
     var_name: str | None = None
@@ -57,7 +57,7 @@ def one_of(problem: str, argument: str, values: Sequence[Any]) -> UnclearError:
 
 
 def choose(
-    readings: Sequence[Reading], read: Callable[[Request], xr.DataArray], request: Request
+    readings: Sequence[Reading], read: Callable[[ReadRequest], xr.DataArray], request: ReadRequest
 ) -> xr.DataArray:
     """Take the one reading that is left standing, or else offer each that proves to work."""
     standing = [reading for reading in readings if not reading.against]
@@ -70,7 +70,7 @@ def choose(
         try:
             count, *units = read(replace(request, **arguments)).shape
         except ValueError as error:
-            failures.append(f"{spell(arguments)} fails: {error}")
+            failures.append(f"{spell_arguments(arguments)} fails: {error}")
             more = [o for o in getattr(error, "offers", [])[:3] if not set(o) & set(arguments)]
             return [found for offer in more for found in attempt(arguments | offer)]
         return [(arguments, f"{count} draws of {' x '.join(map(str, units))} units")]
@@ -86,13 +86,13 @@ def choose(
         reason = next((r.against for r in readings if r.against), "nothing shows the layout")
     if not offers:
         raise ValueError(f"{reason}, and {failures[0]}")
-    ways = [f"{spell(given)} for {r.meaning} ({size})" for r, given, size in offers]
+    ways = [f"{spell_arguments(given)} for {r.meaning} ({size})" for r, given, size in offers]
     raise UnclearError(
         f"{reason}{fault}. Pass {', or '.join(ways)}.", [offer[1] for offer in offers]
     )
 
 
-def spell(arguments: dict[str, Any]) -> str:
+def spell_arguments(arguments: dict[str, Any]) -> str:
     """Write arguments as the user would type them."""
     plain = {
         name: (value[0] if len(value) == 1 else list(value)) if isinstance(value, tuple) else value

@@ -54,7 +54,7 @@ def elements_of(names: Sequence[Hashable], var_name: str) -> list[int]:
     return [j for j, base in enumerate(bases) if base == var_name]
 
 
-def choose_variable(names: Sequence[Hashable], var_name: str | None) -> list[int]:
+def find_variable(names: Sequence[Hashable], var_name: str | None) -> list[int]:
     """Return the positions of the variable asked for, or of the only one."""
     own = (name for name in names if not (is_sampler_statistic(name) or is_log_weight(name)))
     found = list(dict.fromkeys(split_name(name)[0] for name in own))
@@ -68,7 +68,7 @@ def choose_variable(names: Sequence[Hashable], var_name: str | None) -> list[int
 def take_variable(draws: xr.DataArray, var_name: str | None) -> xr.DataArray:
     """Pick one variable from draws whose units are the elements of several, and shape it."""
     names = list(draws.indexes[draws.dims[1]])
-    chosen = choose_variable(names, var_name)
+    chosen = find_variable(names, var_name)
     shaped = shape_variable(draws.values[:, chosen], [names[j] for j in chosen])
     others = dict.fromkeys(split_name(name)[0] for name in names)
     return noted(shaped, left_out([base for base in others if base != shaped.name]))

@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 
 from pymc_twostage.io.names import is_log_weight, is_sampler_statistic, is_weight, words
-from pymc_twostage.io.request import Request, UnclearError, noted
+from pymc_twostage.io.request import ReadRequest, UnclearError, noted
 
 #: The coordinate that carries weights while reading. Logs keep one scale across the chains.
-LOG_WEIGHT = ".log_weight"
+LOG_WEIGHT_COORD = ".log_weight"
 
 
-def could_be_weights(name: Hashable, request: Request) -> bool:
+def could_be_weights(name: Hashable, request: ReadRequest) -> bool:
     """Say whether a name, or the caller, proposes these values as weights."""
     if request.weights is not None:
         return name == request.weights if request.weights else False
@@ -25,7 +25,7 @@ def could_be_weights(name: Hashable, request: Request) -> bool:
 def find_weights(
     names: Sequence[Hashable],
     per_draw: Callable[[int], np.ndarray | None],
-    request: Request,
+    request: ReadRequest,
     apart: bool = False,
 ) -> tuple[Hashable, np.ndarray] | None:
     """Return the name of the weights and their logs, if some of these values are weights.
@@ -71,5 +71,5 @@ def weighted(draws: xr.DataArray, found: tuple[Hashable, np.ndarray] | None) -> 
         return draws
     if len(found[1]) != len(draws):
         raise ValueError(f"{found[0]!r} has {len(found[1])} weights for {len(draws)} draws.")
-    draws = draws.assign_coords({LOG_WEIGHT: ("draw", found[1])})
+    draws = draws.assign_coords({LOG_WEIGHT_COORD: ("draw", found[1])})
     return noted(draws, f"weighted by {found[0]!r}")

@@ -19,7 +19,7 @@ def own_groups(fit: Fit, group: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return owner[group]
 
 
-class Conditional:
+class UnitConditional:
     """Each unit's conditional in standard coordinates: a spherical normal or Student-t.
 
     A site that two observed units share is known from the other, so it is nobody's own. Units

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_twostage.pointwise.conditional import Conditional
+from pymc_twostage.pointwise.conditional import UnitConditional
 from pymc_twostage.pointwise.units import UnitLikelihood
 from pymc_twostage.stage_one.dependence import Dependence
 from pymc_twostage.stage_one.fit import Fit
@@ -36,7 +36,7 @@ class ConditionalCopy:
         self._fit = replace(
             fit, density=replace(fit.density, marginals=identity, dependence=remainder)
         )
-        self.conditional = Conditional(self._fit, observed)
+        self.conditional = UnitConditional(self._fit, observed)
         self._name, self._whites, self._size = name, whites, size
 
     def given(self, draws: np.ndarray) -> np.ndarray:

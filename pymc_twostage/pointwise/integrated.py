@@ -15,7 +15,7 @@ from pymc_twostage.discrepancy import discrepancies
 from pymc_twostage.graph.prior_ratio import prior_ratio
 from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.pointwise import cubature, quadrature
-from pymc_twostage.pointwise.conditional import Conditional, own_groups
+from pymc_twostage.pointwise.conditional import UnitConditional, own_groups
 from pymc_twostage.pointwise.error_copy import ConditionalCopy
 from pymc_twostage.pointwise.units import UnitLikelihood, outcomes_of
 from pymc_twostage.posterior import Posterior, check_data, imputed
@@ -206,7 +206,7 @@ def _over_density(
     fit: Fit, likelihood: UnitLikelihood, exposures: np.ndarray, copy: ConditionalCopy | None = None
 ) -> np.ndarray:
     """Integrate each unit's likelihood under its conditional density, and that of any copy."""
-    conditional, rng = Conditional(fit, likelihood.observed), np.random.default_rng(0)
+    conditional, rng = UnitConditional(fit, likelihood.observed), np.random.default_rng(0)
     result = np.empty((len(exposures), len(likelihood.observed)))
     rough = np.zeros(result.shape, bool)
     for chunk in _chunks(*result.shape):

@@ -23,7 +23,7 @@ from pymc_twostage.prediction.generative import is_random
 
 Extent = Hashable
 #: A variable and the number of one of its axes.
-Axis = tuple[Variable, int]
+VariableAxis = tuple[Variable, int]
 
 _SAME_SHAPE = {"ArgSortOp", "CumOp", "LogSoftmax", "Softmax", "SortOp"}
 
@@ -69,11 +69,11 @@ class Axes:
         self.fixed = Fixed({})
         self._sets = DisjointSet()
         #: If the first runs over other things than in the fit, so does the second.
-        self._follows: list[tuple[Axis, Axis]] = []
+        self._follows: list[tuple[VariableAxis, VariableAxis]] = []
         #: Each input of a reshape or a slice, with its result.
         self._reshapes: list[tuple[Variable, Variable]] = []
         #: The axes of each index that has several.
-        self._tables: list[list[Axis]] = []
+        self._tables: list[list[VariableAxis]] = []
         for node in toposort(outputs, blockers=leaves):
             if node.outputs[0] not in leaves:
                 self._visit(node)
@@ -166,7 +166,7 @@ class Axes:
             self._reshapes.extend([(first, result)] * reshapes)
             self._by_length(node.inputs[:1] if name == "Reshape" else node.inputs, node.outputs)
 
-    def _broadcast(self, axes: Sequence[Axis], target: Sequence[Axis]) -> None:
+    def _broadcast(self, axes: Sequence[VariableAxis], target: Sequence[VariableAxis]) -> None:
         for (variable, axis), other in zip(reversed(axes), reversed(target), strict=False):
             if not variable.type.broadcastable[axis]:
                 self.tie((variable, axis), other)
@@ -176,7 +176,7 @@ class Axes:
     ) -> None:
         variables = [*inputs, *(v for v in outputs if isinstance(v.type, pt.TensorType))]
         cores = [re.findall(r"\w+", core) for core in re.findall(r"\((.*?)\)", signature)]
-        seen: dict[Hashable, Axis] = {}
+        seen: dict[Hashable, VariableAxis] = {}
         for variable, core in zip(variables, cores, strict=False):
             names = [*range(len(core) - rank(variable), 0), *core]
             for axis, (name, length) in enumerate(zip(names, self.shape(variable), strict=False)):
@@ -197,14 +197,14 @@ class Axes:
             elif not {sources[source], results[result]} & matched:
                 self._follows.append((source, result))
 
-    def _indexed(self, node: Apply) -> list[Axis]:
+    def _indexed(self, node: Apply) -> list[VariableAxis]:
         """Return the axes of an indexed array."""
         source = node.inputs[0]
         entries = list(indexed_axes(node))
         arrays = [place for place, (_, e) in enumerate(entries) if isinstance(e, Variable)]
         width = max((_picked_rank(entries[place][1]) for place in arrays), default=0)
-        picked: list[Axis] = [(node.outputs[0], -1 - axis) for axis in range(width)]
-        axes: list[Axis] = []
+        picked: list[VariableAxis] = [(node.outputs[0], -1 - axis) for axis in range(width)]
+        axes: list[VariableAxis] = []
         for place, (axis, entry) in enumerate(entries):
             if isinstance(entry, Variable):
                 self._pick((source, axis), entry, picked)
@@ -218,7 +218,7 @@ class Axes:
         start = arrays[0] if arrays and arrays[-1] - arrays[0] < len(arrays) else 0
         return [*axes[:start], *picked, *axes[start:]]
 
-    def _pick(self, source: Axis, index: Variable, picked: list[Axis]) -> None:
+    def _pick(self, source: VariableAxis, index: Variable, picked: list[VariableAxis]) -> None:
         if not rank(index):
             return
         self._follows.extend((source, axis) for axis in picked)
@@ -238,7 +238,7 @@ class Axes:
             self.tie(source, (digest, self.shape(source[0])[source[1]]))
 
 
-def _axes(variable: Variable) -> list[Axis]:
+def _axes(variable: Variable) -> list[VariableAxis]:
     return [(variable, axis) for axis in range(rank(variable))]
 
 

@@ -38,7 +38,7 @@ class StageOneRV(SymbolicRandomVariable):
     @property
     def value_transform(self) -> ScoreTransform | None:
         """The transform to the value variable, or None if the exposures are their own."""
-        return None if self.scores is None or self.scores.needless else self.scores
+        return None if self.scores is None or self.scores.is_identity else self.scores
 
     # Two operators with equal inner graphs still differ in their densities.
     def __eq__(self, other: object) -> bool:

@@ -62,8 +62,8 @@ class ScoreTransform(Transform):
         linear = self.in_order and fit.smooth and fit.density.marginals.linear
         #: Whether the exposures can be their own value variable. In single precision they cannot,
         #: as they would lose the fine detail of a strong dependence.
-        self.needless = linear and self.dtype == "float64"
-        if not self.needless:
+        self.is_identity = linear and self.dtype == "float64"
+        if not self.is_identity:
             self.stored = pt.constant(fit.draws.flat.ravel())
 
     def _flatten(self, exposures: TensorVariable) -> TensorVariable:
@@ -147,7 +147,7 @@ class ScoreTransform(Transform):
             return refusal(elements.sum(axis=-1), False)
         sites = self._sites(elements)
         logp = self._log_density(self.marginals.inverse(sites))
-        if self.needless:
+        if self.is_identity:
             return logp
 
         def rounded(array: np.ndarray) -> np.ndarray:

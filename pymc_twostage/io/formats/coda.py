@@ -9,9 +9,9 @@ import numpy as np
 from pymc_twostage.io.formats.delimited import read_text
 from pymc_twostage.io.formats.encoding import read_blocks
 from pymc_twostage.io.names import natural_order
-from pymc_twostage.io.request import Request, left_out
+from pymc_twostage.io.request import ReadRequest, left_out
 from pymc_twostage.io.tables.table import Table
-from pymc_twostage.io.variables import choose_variable, split_name
+from pymc_twostage.io.variables import find_variable, split_name
 
 
 def find_coda(paths: Sequence[Path]) -> tuple[Path, list[Path]] | None:
@@ -33,7 +33,7 @@ def find_coda(paths: Sequence[Path]) -> tuple[Path, list[Path]] | None:
     return None
 
 
-def read_coda(index: Path, chain: Path, request: Request) -> Table:
+def read_coda(index: Path, chain: Path, request: ReadRequest) -> Table:
     """Return one variable of one chain."""
     nodes = []  # a name, and its first and last rows in the chain file, counted from 1
     for number, line in enumerate("".join(read_blocks(index, request.encoding)).split("\n"), 1):
@@ -41,8 +41,8 @@ def read_coda(index: Path, chain: Path, request: Request) -> Table:
             nodes.append((match[1].strip('"'), int(match[2]), int(match[3])))
         elif line.strip():
             raise ValueError(f"line {number} of {index.name} is not a name and two row numbers.")
-    chosen = [nodes[j] for j in choose_variable([node[0] for node in nodes], request.var_name)]
-    table = read_text(chain, Request(header=False, decimal="."))
+    chosen = [nodes[j] for j in find_variable([node[0] for node in nodes], request.var_name)]
+    table = read_text(chain, ReadRequest(header=False, decimal="."))
     if len(table) != (listed := max(node[2] for node in nodes)) or len(table.names) != 2:
         raise ValueError(
             f"it has {len(table)} lines and the index lists {listed}, of an iteration and a value "

@@ -22,8 +22,8 @@ from pymc_twostage._compat import EXACT_CSV
 from pymc_twostage.io.formats.encoding import read_blocks
 from pymc_twostage.io.formats.header import Record, find_header
 from pymc_twostage.io.formats.stan import posterior_rows
-from pymc_twostage.io.limits import check_count
-from pymc_twostage.io.request import Request
+from pymc_twostage.io.limits import check_size
+from pymc_twostage.io.request import ReadRequest
 from pymc_twostage.io.tables.cells import is_blank, kind_of, to_number
 from pymc_twostage.io.tables.table import Table
 
@@ -31,7 +31,7 @@ _SAMPLE_ROWS, _WIDE = 60, 300
 _MISSING = ["", "NA", "NaN", "nan"]
 
 
-def read_text(path: Path, request: Request) -> Table:
+def read_text(path: Path, request: ReadRequest) -> Table:
     """Read CSV, TSV or the like."""
     with closing(read_blocks(path, request.encoding)) as blocks:
         text = next(blocks, "")
@@ -59,7 +59,7 @@ def read_text(path: Path, request: Request) -> Table:
         for text in blocks:
             count, done = text.count("\n") + (not text.endswith("\n")), done + len(text)
             # Once a fair share is seen, a file far past the limit is refused on its estimate.
-            check_count((line + count) * width * max(1, path.stat().st_size / done / 2))
+            check_size((line + count) * width * max(1, path.stat().st_size / done / 2))
             columns = None
             if (
                 shortest == width
@@ -84,7 +84,7 @@ def read_text(path: Path, request: Request) -> Table:
 
 
 def _number_columns(
-    rows: list[Sequence[str]], separator: str, request: Request
+    rows: list[Sequence[str]], separator: str, request: ReadRequest
 ) -> tuple[str | None, list[bool]]:
     """Return the decimal mark if it is plain, and which columns lose nothing by being numbers.
 

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_twostage.io.formats.header import Record, find_header
-from pymc_twostage.io.limits import check_count, progress
-from pymc_twostage.io.request import Request, left_out, one_of
+from pymc_twostage.io.limits import check_size, progress
+from pymc_twostage.io.request import ReadRequest, left_out, one_of
 from pymc_twostage.io.tables.cells import is_blank, kind_of
 from pymc_twostage.io.tables.table import Table, as_column
 
 
-def read_sheet(book: Any, request: Request) -> tuple[Table, Request]:
+def read_sheet(book: Any, request: ReadRequest) -> tuple[Table, ReadRequest]:
     """Return the sheet asked for or the only one of numbers, and the rest of the request."""
     name, sheets = request.group, [sheet.title for sheet in book.worksheets]
     if name is None and request.var_name in sheets:
@@ -34,7 +34,7 @@ def read_sheet(book: Any, request: Request) -> tuple[Table, Request]:
     rows: list[list[Any]] = []
     lines, width = [], len(header.names)
     for line, row in chain(top[header.start :], records):
-        check_count(len(rows) * width)
+        check_size(len(rows) * width)
         lines.append(line)
         rows.append([*header.check((line, row), 0), *[None] * (width - len(row))])
     frame = pd.DataFrame(rows, dtype=object).infer_objects()

@@ -18,9 +18,9 @@ from pymc_twostage.io.formats.delimited import read_text
 from pymc_twostage.io.formats.excel import read_sheet
 from pymc_twostage.io.formats.netcdf import open_netcdf, open_zarr
 from pymc_twostage.io.formats.r_objects import SAVE_THE_DRAWS, convert
-from pymc_twostage.io.limits import TooLargeError, check_count
+from pymc_twostage.io.limits import TooLargeError, check_size
 from pymc_twostage.io.names import natural_order
-from pymc_twostage.io.request import Request, blaming
+from pymc_twostage.io.request import ReadRequest, blaming
 
 _SUFFIXES = {
     "excel": (".xlsx", ".xlsm"),
@@ -50,8 +50,8 @@ def expand(sources: Sequence[str | os.PathLike]) -> list[Path]:
 
 
 def open_files(
-    paths: Sequence[Path], request: Request, stack: ExitStack
-) -> tuple[list[tuple[str, Any]], Request]:
+    paths: Sequence[Path], request: ReadRequest, stack: ExitStack
+) -> tuple[list[tuple[str, Any]], ReadRequest]:
     """Return each file's name and content, and what is left of the request.
 
     Large arrays stay on disk until they are asked for, and ``stack`` closes their files.
@@ -76,7 +76,7 @@ def _format(path: Path) -> str:
     return next((k for k, ends in _SUFFIXES.items() if path.name.lower().endswith(ends)), "text")
 
 
-def _open(path: Path, request: Request, stack: ExitStack) -> tuple[Any, Request]:
+def _open(path: Path, request: ReadRequest, stack: ExitStack) -> tuple[Any, ReadRequest]:
     kind = _format(path)
     if kind == "pickle":
         raise ValueError("a pickle can run code, so it is never opened. Ask for netCDF or CSV.")
@@ -123,7 +123,7 @@ def _load_excel(path: Path, stack: ExitStack) -> Any:
 def _load_parquet(path: Path, stack: ExitStack) -> pd.DataFrame:
     library("pyarrow", path.name)
     data = library("pyarrow.dataset", path.name).dataset(path)
-    check_count(data.count_rows() * len(data.schema))
+    check_size(data.count_rows() * len(data.schema))
     return pd.read_parquet(path)
 
 
@@ -136,7 +136,7 @@ def _load_r(path: Path, stack: ExitStack) -> Any:
 
 def _load_numpy(path: Path, stack: ExitStack) -> Any:
     if not zipfile.is_zipfile(path) or path.suffix.lower() == ".npy":
-        check_count(np.load(path, mmap_mode="r", allow_pickle=False).size)
+        check_size(np.load(path, mmap_mode="r", allow_pickle=False).size)
         return np.load(path, allow_pickle=False)
     arrays, count = np.load(stack.enter_context(path.open("rb")), allow_pickle=False), 0
     for name in [name for name in arrays.zip.namelist() if name.endswith(".npy")]:
@@ -147,7 +147,7 @@ def _load_numpy(path: Path, stack: ExitStack) -> Any:
                 if first
                 else np.lib.format.read_array_header_2_0
             )
-            check_count(count := count + prod(header(member)[0]))
+            check_size(count := count + prod(header(member)[0]))
     return dict(arrays)
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_twostage.io.formats.archives import library
-from pymc_twostage.io.limits import check_count
+from pymc_twostage.io.limits import check_size
 from pymc_twostage.stage_one.storage import saved_draws
 
 _log = logging.getLogger("pymc.twostage")
@@ -48,7 +48,7 @@ def open_zarr(path: Path, stack: ExitStack) -> xr.DataTree | xr.DataArray | np.n
         raise ValueError("an array of the store is encoded as a pickle")
     store = path if path.is_dir() else stack.enter_context(zarr.storage.ZipStore(path, mode="r"))
     if isinstance(array := zarr.open(store, mode="r"), zarr.Array):
-        check_count(array.size)
+        check_size(array.size)
         return array[...]
     opened = xr.open_datatree(store, engine="zarr", decode_times=False, consolidated=False)
     return _decoded(stack.enter_context(opened))
@@ -56,7 +56,7 @@ def open_zarr(path: Path, stack: ExitStack) -> xr.DataTree | xr.DataArray | np.n
 
 def load_values(array: xr.DataArray) -> np.ndarray:
     """Return a copy of an array's values as floats, with NaN where netCDF says that none is."""
-    check_count(array.size)
+    check_size(array.size)
     try:
         values = np.array(array.values, dtype=float, order="C")
     except (OSError, RuntimeError) as error:
@@ -90,7 +90,7 @@ def _names_pickle(item: Any) -> bool:
 def _check_coordinate(name: str, item: Any) -> None:
     """Refuse a vector that is too long, before xarray loads it as a coordinate."""
     if getattr(item, "ndim", 0) == 1 and b"not a netCDF var" not in item.attrs.get("NAME", b""):
-        check_count(item.size)
+        check_size(item.size)
 
 
 def _decoded(tree: xr.DataTree) -> xr.DataTree | xr.DataArray:

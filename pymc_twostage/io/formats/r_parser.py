@@ -12,7 +12,7 @@ import numpy as np
 from rdata.parser import DEFAULT_ALTREP_MAP, RObject, RObjectInfo, RObjectType, parse_data
 from rdata.parser._xdr import ParserXDR
 
-from pymc_twostage.io.limits import check_count
+from pymc_twostage.io.limits import check_size
 
 _BYTECODE, _WEAK_REFERENCE, _RAW, _PERSISTENT, _PACKAGE, _BASE_NAMESPACE, _UNBOUND = (
     21,
@@ -84,7 +84,7 @@ class _Parser(ParserXDR):
     def expand_altrep_to_object(self, info: RObject, state: RObject) -> tuple[RObjectInfo, Any]:
         name = (info.value[0].referenced_object or info.value[0]).value.value
         if name.startswith(b"compact_"):  # such as 1:n, which is saved as its length
-            check_count(state.value[0])
+            check_size(state.value[0])
         if name == b"wrap_list":
             return state.value[0].info, state.value[0].value
         if name not in DEFAULT_ALTREP_MAP:
@@ -94,7 +94,7 @@ class _Parser(ParserXDR):
 
 def parse_r(path: Path) -> tuple[RObject, str]:
     """Return the root of an uncompressed file's objects, and the encoding of their text."""
-    check_count(path.stat().st_size / 8)
+    check_size(path.stat().st_size / 8)
     data = path.read_bytes()
     if not (start := re.match(rb"(?:RD[ABX][23]\r?\n)?([ABX])\r?\n", data)):
         raise OSError("it does not start as R's files do")

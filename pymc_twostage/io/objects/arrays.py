@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_twostage.io import names
 from pymc_twostage.io.formats.netcdf import load_values
-from pymc_twostage.io.request import Reading, Request, choose, left_out, noted
+from pymc_twostage.io.request import Reading, ReadRequest, choose, left_out, noted
 from pymc_twostage.io.tables.evidence import looks_transposed
 from pymc_twostage.io.variables import has_indices, take_variable
 from pymc_twostage.io.weights import could_be_weights, find_weights, weighted
@@ -25,7 +25,7 @@ def draw_dims(array: xr.DataArray) -> list[Hashable]:
     return sorted(found, key=lambda dim: not names.is_chain(dim))
 
 
-def read_array(array: xr.DataArray, request: Request) -> xr.DataArray:
+def read_array(array: xr.DataArray, request: ReadRequest) -> xr.DataArray:
     """Return an array with its draws along one first dimension."""
     if array.dtype.kind not in "fiub" or not array.ndim or not array.size:
         raise ValueError(f"the array holds {array.dtype} in shape {array.shape}, and no draws.")
@@ -34,7 +34,7 @@ def read_array(array: xr.DataArray, request: Request) -> xr.DataArray:
     return choose(readings, lambda told: _as_told(array, told), request)
 
 
-def _readings(array: xr.DataArray, request: Request) -> list[Reading]:
+def _readings(array: xr.DataArray, request: ReadRequest) -> list[Reading]:
     """Return each choice of axes that could be the draws."""
     told = [key for key in request.unit if key in array.dims or isinstance(key, int)]
     units = [_dimension(array, key, "unit") for key in told]
@@ -62,7 +62,7 @@ def _readings(array: xr.DataArray, request: Request) -> list[Reading]:
     return readings
 
 
-def _as_told(array: xr.DataArray, request: Request) -> xr.DataArray:
+def _as_told(array: xr.DataArray, request: ReadRequest) -> xr.DataArray:
     pooled = [_dimension(array, key, "draw") for key in request.draw]
     pooled = [dim for dim in array.dims if names.is_chain(dim) and dim not in pooled] + pooled
     rest = [dim for dim in array.dims if dim not in pooled]
@@ -110,7 +110,7 @@ def _dimension(array: xr.DataArray, key: Any, argument: str) -> Hashable:
     raise ValueError(f"{argument}={key!r} is none of the dimensions {dict(array.sizes)}.")
 
 
-def _label_units(draws: xr.DataArray, request: Request) -> xr.DataArray:
+def _label_units(draws: xr.DataArray, request: ReadRequest) -> xr.DataArray:
     """Label a dimension by the coordinate that ``unit`` names, or by its only id."""
     for dim in draws.dims[1:]:
         along = [name for name, coord in draws.coords.items() if coord.dims == (dim,)]

@@ -12,10 +12,10 @@ from pymc_twostage._compat import groups
 from pymc_twostage.io import names
 from pymc_twostage.io.objects.arrays import draw_dims, read_array
 from pymc_twostage.io.objects.pooling import read_parts
-from pymc_twostage.io.request import Request, UnclearError, left_out, noted, one_of
+from pymc_twostage.io.request import ReadRequest, UnclearError, left_out, noted, one_of
 from pymc_twostage.io.tables.inference import read_table
 from pymc_twostage.io.tables.table import Table
-from pymc_twostage.io.weights import LOG_WEIGHT, could_be_weights, find_weights, weighted
+from pymc_twostage.io.weights import LOG_WEIGHT_COORD, could_be_weights, find_weights, weighted
 from pymc_twostage.stage_one.labels import preview
 
 _POSTERIOR_GROUPS = ("posterior", "posterior_predictive", "predictions")
@@ -23,7 +23,7 @@ _POSTERIOR_GROUPS = ("posterior", "posterior_predictive", "predictions")
 _PARTS = "chain|imp|imputation"
 
 
-def read_object(source: Any, request: Request) -> xr.DataArray:
+def read_object(source: Any, request: ReadRequest) -> xr.DataArray:
     """Return the draws in an object, with notes on how they were found in ``attrs["notes"]``."""
     if isinstance(source, xr.DataTree) or type(source).__name__ == "InferenceData":
         return _read_groups(source, request)
@@ -51,7 +51,7 @@ def read_object(source: Any, request: Request) -> xr.DataArray:
     )
 
 
-def _read_groups(results: Any, request: Request) -> xr.DataArray:
+def _read_groups(results: Any, request: ReadRequest) -> xr.DataArray:
     datasets = groups(results)
     if isinstance(results, xr.DataTree):
         datasets = {n.path.lstrip("/"): n.to_dataset() for n in results.subtree if n.data_vars}
@@ -76,7 +76,7 @@ def _read_groups(results: Any, request: Request) -> xr.DataArray:
     return noted(_read_dataset(dataset, request), f"in {found[0]!r}" * bool(found[0]))
 
 
-def _read_dataset(dataset: xr.Dataset, request: Request) -> xr.DataArray:
+def _read_dataset(dataset: xr.Dataset, request: ReadRequest) -> xr.DataArray:
     ids = [
         name
         for name, array in dataset.data_vars.items()
@@ -109,7 +109,7 @@ def _walk(items: Mapping[Any, Any], path: tuple = ()) -> Iterator[tuple[tuple, M
             yield from _walk(item, (*path, key))
 
 
-def _read_collection(items: Mapping[Any, Any], request: Request) -> xr.DataArray:
+def _read_collection(items: Mapping[Any, Any], request: ReadRequest) -> xr.DataArray:
     """Read from the arrays of an archive or the objects of R."""
     if request.group is not None:  # a path such as "fit$samples", or the end of one
         paths = {"$".join(map(str, path)): (path, parent) for path, parent in _walk(items)}
@@ -158,7 +158,7 @@ def _read_collection(items: Mapping[Any, Any], request: Request) -> xr.DataArray
     )
 
 
-def _read_item(items: Mapping[Any, Any], key: Any, request: Request) -> xr.DataArray:
+def _read_item(items: Mapping[Any, Any], key: Any, request: ReadRequest) -> xr.DataArray:
     item, named = items[key], key == request.var_name and not isinstance(items[key], Mapping)
     inner = replace(request, var_name=None) if named else request
     if isinstance(item, np.ndarray) and item.ndim > 1:
@@ -173,15 +173,15 @@ def _read_item(items: Mapping[Any, Any], key: Any, request: Request) -> xr.DataA
             return None
         return np.asarray(vector, dtype=float).ravel()
 
-    weights = None if LOG_WEIGHT in draws.coords else find_weights(others, per_draw, request)
+    weights = None if LOG_WEIGHT_COORD in draws.coords else find_weights(others, per_draw, request)
     others = [other for other in others if not weights or other != weights[0]]
     draws = weighted(noted(draws, f"in {key!r}", left_out(others)), weights)
     return draws.rename(key) if named else draws
 
 
 def _with_ids(
-    array: xr.DataArray, items: Mapping[Any, Any], request: Request
-) -> tuple[xr.DataArray, Request]:
+    array: xr.DataArray, items: Mapping[Any, Any], request: ReadRequest
+) -> tuple[xr.DataArray, ReadRequest]:
     """Label a bare array by a vector of ids saved beside it, which also shows its orientation."""
     vectors = {
         key: item

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_twostage.io import names
-from pymc_twostage.io.request import Request
+from pymc_twostage.io.request import ReadRequest
 from pymc_twostage.io.tables import evidence
 from pymc_twostage.io.tables.ids import are_distinct
 from pymc_twostage.io.tables.table import Table
@@ -16,7 +16,7 @@ from pymc_twostage.io.variables import has_indices
 IMPUTATION = "imputation"
 
 
-def sign_of_imputation(tables: Sequence[Table], request: Request) -> str | None:
+def sign_of_imputation(tables: Sequence[Table], request: ReadRequest) -> str | None:
     """Say what shows that each table is one draw: "" if nothing shows, and None if none is."""
     first, second = tables[:2]
     every, counters = first.besides(), evidence.counters(first)
@@ -46,7 +46,7 @@ def sign_of_imputation(tables: Sequence[Table], request: Request) -> str | None:
     return "" if request.var_name is not None and len(tables) > 8 and len(every) < 30 else None
 
 
-def stacked(tables: Sequence[Table], request: Request) -> Table:
+def stacked(tables: Sequence[Table], request: ReadRequest) -> Table:
     """Return the tables as one long table, keyed by their ids or else by their rows."""
     first, count = tables[0], len(tables[0])
     columns = {

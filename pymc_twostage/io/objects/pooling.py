@@ -13,9 +13,17 @@ import xarray as xr
 
 from pymc_twostage.io import names
 from pymc_twostage.io.objects.imputations import IMPUTATION, sign_of_imputation, stacked
-from pymc_twostage.io.request import Reading, Request, UnclearError, blaming, choose, noted, spell
+from pymc_twostage.io.request import (
+    Reading,
+    ReadRequest,
+    UnclearError,
+    blaming,
+    choose,
+    noted,
+    spell_arguments,
+)
 from pymc_twostage.io.tables.table import Table
-from pymc_twostage.io.weights import LOG_WEIGHT
+from pymc_twostage.io.weights import LOG_WEIGHT_COORD
 from pymc_twostage.stage_one.labels import match_labels, preview
 
 _log = logging.getLogger("pymc.twostage")
@@ -26,7 +34,9 @@ _YEAR = re.compile(r"(?<!\d)(?<!seed)(?<!seed.)(?:19|20)\d\d(?!\d)")
 
 
 def read_parts(
-    parts: Sequence[tuple[str, Any]], read: Callable[[Any, Request], xr.DataArray], request: Request
+    parts: Sequence[tuple[str, Any]],
+    read: Callable[[Any, ReadRequest], xr.DataArray],
+    request: ReadRequest,
 ) -> xr.DataArray:
     """Read objects that hold one set of draws between them. Each has its file's name, or none."""
     if not parts:
@@ -35,7 +45,7 @@ def read_parts(
     tables = [part for _, part in parts if isinstance(part, Table) and not part.sampled]
     alike = len(tables) == len(parts) > 1 and len({(*t.names, len(t)) for t in tables}) == 1
 
-    def as_told(told: Request) -> xr.DataArray:
+    def as_told(told: ReadRequest) -> xr.DataArray:
         if alike and told.draw == (IMPUTATION,) and tables[0].find(IMPUTATION) is None:
             draws = read(stacked(tables, told), told)
             return noted(draws, f"a draw in each of {len(parts)} tables")
@@ -56,7 +66,7 @@ def read_parts(
     return choose([imputations, chains], as_told, request)
 
 
-def _join(pieces: list[xr.DataArray], files: list[str], request: Request) -> xr.DataArray:
+def _join(pieces: list[xr.DataArray], files: list[str], request: ReadRequest) -> xr.DataArray:
     """Pool the pieces as chains, unless they say that they are of different years or the like."""
     if len(pieces) == 1:
         return pieces[0]
@@ -80,8 +90,8 @@ def _join(pieces: list[xr.DataArray], files: list[str], request: Request) -> xr.
         offers = [{"draw": (*request.draw, FILE)}, {"unit": (*request.unit, FILE)}]
         raise UnclearError(
             f"the files differ in {preview(keys) or 'the year in their names'}, so they may not "
-            f"be chains of one fit. Pass {spell(offers[0])} to pool them as chains, or "
-            f"{spell(offers[1])} to set them side by side.",
+            f"be chains of one fit. Pass {spell_arguments(offers[0])} to pool them as chains, or "
+            f"{spell_arguments(offers[1])} to set them side by side.",
             offers,
         )
     if not keys:
@@ -103,7 +113,7 @@ def _side_by_side(pieces: list[xr.DataArray], dim: Hashable, labels: Iterable[An
     for label, piece in zip(labels, pieces, strict=True):
         slices[label].append(piece)
     first, *rest = _aligned([_pool(chains) for chains in slices.values()], dim)
-    weights = [piece.coords.get(LOG_WEIGHT, np.zeros(len(piece))) for piece in (first, *rest)]
+    weights = [piece.coords.get(LOG_WEIGHT_COORD, np.zeros(len(piece))) for piece in (first, *rest)]
     if not all(np.array_equal(other, weights[0]) for other in weights):
         raise ValueError(f"each {dim!r} needs the same number of draws, with the same weights.")
     index = pd.Index([*slices], name=dim)
@@ -147,12 +157,14 @@ def _pool(chains: Sequence[xr.DataArray]) -> xr.DataArray:
         copies = (np.array_equal(chain.values, earlier.values) for earlier in chains[:k])
         if any(copies) and (chain.values != chain.values[:1]).any():
             raise ValueError(f"chain {k + 1} is a copy of an earlier one. Pass each chain once.")
-    coords = first.drop_vars(LOG_WEIGHT, errors="ignore").coords
+    coords = first.drop_vars(LOG_WEIGHT_COORD, errors="ignore").coords
     draws = xr.DataArray(np.concatenate(chains), coords, first.dims, first.name, first.attrs)
-    if weights := [chain[LOG_WEIGHT].values for chain in chains if LOG_WEIGHT in chain.coords]:
+    if weights := [
+        chain[LOG_WEIGHT_COORD].values for chain in chains if LOG_WEIGHT_COORD in chain.coords
+    ]:
         if len(weights) < len(chains):
             raise ValueError("only some of the chains have weights. Give every chain its weights.")
-        draws.coords[LOG_WEIGHT] = ("draw", np.concatenate(weights))
+        draws.coords[LOG_WEIGHT_COORD] = ("draw", np.concatenate(weights))
     return noted(draws, f"{len(chains)} chains") if len(chains) > 1 else draws
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_twostage.io import names
-from pymc_twostage.io.request import UnclearError, spell
+from pymc_twostage.io.request import UnclearError, spell_arguments
 from pymc_twostage.io.tables.ids import are_distinct
 from pymc_twostage.io.tables.table import Table
 from pymc_twostage.io.variables import has_indices
@@ -187,7 +187,7 @@ def unit_columns(table: Table, columns: Sequence[int]) -> list[int]:
     units = sorted(peers + [j for j in odd if verdicts[j]])
     if unclear := [j for j in odd if verdicts[j] is None]:
         offers = [{"unit": tuple(table.named(found))} for found in (sorted(units + unclear), units)]
-        ways = " or ".join(spell(offer) for offer in offers if len(offer["unit"]) > 1)
+        ways = " or ".join(spell_arguments(offer) for offer in offers if len(offer["unit"]) > 1)
         raise UnclearError(
             f"{table.show(unclear)} may be units, or ids or summaries beside them. List the "
             f"units' columns: {ways if len(columns) < 60 else 'unit=[...]'}.",

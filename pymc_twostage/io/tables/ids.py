@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from pymc_twostage.io import names
-from pymc_twostage.io.request import UnclearError, spell
+from pymc_twostage.io.request import UnclearError, spell_arguments
 from pymc_twostage.io.tables.table import Table
 from pymc_twostage.io.variables import with_labels
 
 
-def combine(keys: Sequence[np.ndarray]) -> np.ndarray:
+def joint_rank(keys: Sequence[np.ndarray]) -> np.ndarray:
     """Return the rank of each row's combination of integer keys, in lexicographic order."""
     ranks = np.zeros(len(keys[0]), dtype=np.int64)
     for key in keys:
@@ -31,7 +31,7 @@ def combine(keys: Sequence[np.ndarray]) -> np.ndarray:
 
 def are_distinct(keys: Sequence[np.ndarray]) -> bool:
     """Say whether no two rows have the same keys."""
-    return prod(int(key.max()) + 2 for key in keys) >= len(keys[0]) == combine(keys).max() + 1
+    return prod(int(key.max()) + 2 for key in keys) >= len(keys[0]) == joint_rank(keys).max() + 1
 
 
 def number_draws(table: Table, columns: Sequence[int]) -> np.ndarray:
@@ -47,7 +47,7 @@ def number_draws(table: Table, columns: Sequence[int]) -> np.ndarray:
             )
         order = sorted(range(len(labels)), key=lambda i: names.natural_order(labels[i]))
         keys.append(np.argsort(order).astype(np.int32)[codes])
-    return combine(keys) if len(keys) > 1 else keys[0]
+    return joint_rank(keys) if len(keys) > 1 else keys[0]
 
 
 def choose_ids(table: Table, columns: Sequence[int], draws: np.ndarray) -> list[int]:
@@ -77,7 +77,7 @@ def choose_ids(table: Table, columns: Sequence[int], draws: np.ndarray) -> list[
     alone = [j for j in found if suffice([j])]
     if per_draw > 1 and len(alone) > 1 and rank(alone[-1]) == rank(alone[-2]):
         offers = [{"unit": (table.names[j],)} for j in alone]
-        ways = " or ".join(map(spell, offers))
+        ways = " or ".join(map(spell_arguments, offers))
         raise UnclearError(f"several columns could identify the units. Pass {ways}.", offers)
     if alone:
         return alone[-1:]
@@ -98,12 +98,12 @@ def number_units(
     codes, labels = zip(*(_filled(table, j) for j in columns), strict=True)
     levels = [pd.Index(level, tupleize_cols=False) for level in labels]
     dims = ["unit" if names.is_row_names(n) else str(n).lstrip(".") for n in table.named(columns)]
-    flat = combine(codes) if len(codes) > 1 else codes[0]
+    flat = joint_rank(codes) if len(codes) > 1 else codes[0]
     if not are_distinct([draws, flat]):
-        pairs = combine([draws, flat])
+        pairs = joint_rank([draws, flat])
         row = pd.Index(pairs).duplicated().argmax()
         raise ValueError(
-            f"{table.where(row)} repeats {describe(table, columns, row)} of "
+            f"{table.where(row)} repeats {spell_ids(table, columns, row)} of "
             f"{table.where(np.argmax(pairs == pairs[row]))}. Delete one, or name all the "
             "columns that tell them apart in unit=[...] or draw=[...]."
         )
@@ -113,8 +113,8 @@ def number_units(
         offer = {"unit": tuple(table.named(columns))}
         raise UnclearError(
             f"the columns {table.show(columns)} identify the units, but only {flat.max() + 1} of "
-            f"their {size} combinations are present. If no row is lost, pass {spell(offer)} to "
-            "label each unit by a tuple.",
+            f"their {size} combinations are present. If no row is lost, pass "
+            f"{spell_arguments(offer)} to label each unit by a tuple.",
             [offer],
         )
     flat = pd.factorize(flat)[0]
@@ -132,7 +132,7 @@ def label_units(values: np.ndarray, indexes: dict[str, pd.Index]) -> xr.DataArra
     return draws
 
 
-def describe(table: Table, columns: Sequence[int], row: int | np.integer) -> str:
+def spell_ids(table: Table, columns: Sequence[int], row: int | np.integer) -> str:
     """Spell out the ids of one row."""
     return ", ".join(f"{table.names[j]} {table.label(j, row)}" for j in columns)
 

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_twostage.io import names
-from pymc_twostage.io.request import Reading, Request, UnclearError, choose, noted
+from pymc_twostage.io.request import Reading, ReadRequest, UnclearError, choose, noted
 from pymc_twostage.io.tables import evidence
-from pymc_twostage.io.tables.ids import are_distinct, combine
+from pymc_twostage.io.tables.ids import are_distinct, joint_rank
 from pymc_twostage.io.tables.layouts import read_long, read_row_per_draw, read_row_per_unit
 from pymc_twostage.io.tables.table import Table
 from pymc_twostage.io.variables import elements_of, has_indices
@@ -20,7 +20,7 @@ from pymc_twostage.io.weights import could_be_weights
 from pymc_twostage.stage_one.labels import preview
 
 
-def read_table(table: Table, request: Request) -> xr.DataArray:
+def read_table(table: Table, request: ReadRequest) -> xr.DataArray:
     """Return the draws in a table."""
     if not len(table) or not table.names:
         raise ValueError("there are no rows of data. Check that the export finished.")
@@ -43,7 +43,7 @@ def read_table(table: Table, request: Request) -> xr.DataArray:
     return choose(readings, lambda told: _as_told(table, told), request)
 
 
-def _as_told(table: Table, request: Request) -> xr.DataArray:
+def _as_told(table: Table, request: ReadRequest) -> xr.DataArray:
     """Read the layout that ``draw`` describes."""
     try:
         return _read_layout(table, request)
@@ -54,7 +54,7 @@ def _as_told(table: Table, request: Request) -> xr.DataArray:
         raise
 
 
-def _read_layout(table: Table, request: Request) -> xr.DataArray:
+def _read_layout(table: Table, request: ReadRequest) -> xr.DataArray:
     draw, counters = request.draw, evidence.counters(table)
     if draw == (1,):
         rest = table.besides(*table.require(request.unit, "unit"), *evidence.row_names(table))
@@ -85,7 +85,7 @@ def _read_layout(table: Table, request: Request) -> xr.DataArray:
     return noted(read_row_per_draw(table, counters, request), *table.notes)
 
 
-def _by_counters(table: Table, request: Request, counters: list[int]) -> Iterator[Reading]:
+def _by_counters(table: Table, request: ReadRequest, counters: list[int]) -> Iterator[Reading]:
     """Yield the readings in which named columns number the draws."""
     counted = [j for j in counters if not names.is_chain(table.names[j])]
     loose = [j for j in counted if names.is_loose(table.names[j])]
@@ -116,7 +116,7 @@ def _by_counters(table: Table, request: Request, counters: list[int]) -> Iterato
                 yield Reading({"draw": (name,)}, f"units in {table.show(loose)}")
 
 
-def _without_counters(table: Table, request: Request, named_draws: bool) -> Iterator[Reading]:
+def _without_counters(table: Table, request: ReadRequest, named_draws: bool) -> Iterator[Reading]:
     """Yield the readings in which each row belongs to one draw, though no name says which."""
     rest = table.besides(*evidence.counters(table), *evidence.row_names(table))
     rest = [j for j in rest if not could_be_weights(table.names[j], request)]
@@ -154,7 +154,7 @@ def _without_counters(table: Table, request: Request, named_draws: bool) -> Iter
         yield Reading({"draw": (table.names[j],)}, "long form", evident=False)
 
 
-def _row_per_unit(table: Table, request: Request) -> Iterator[Reading]:
+def _row_per_unit(table: Table, request: ReadRequest) -> Iterator[Reading]:
     """Yield the readings in which each draw is a column."""
     families = names.runs(table.names, of_draws=True)
     asked = [key for key in families if request.var_name and _answers_to(key, request.var_name)]
@@ -212,7 +212,7 @@ def _answers_to(pattern: str, var_name: str) -> bool:
     return names.words(var_name).replace(" ", "") in map("".join, (parts, parts[1:], parts[:-1]))
 
 
-def _told_ids(table: Table, request: Request) -> list[int]:
+def _told_ids(table: Table, request: ReadRequest) -> list[int]:
     """Return the columns in ``unit`` if they hold ids, and none if they are the units' own."""
     found = [j for name in request.unit[:6] if (j := table.find(name)) is not None]
     named = all(names.id_rank(name) or names.is_measure(name) for name in table.named(found))
@@ -224,7 +224,7 @@ def _told_ids(table: Table, request: Request) -> list[int]:
 def _nested(table: Table, outer: list[int], inner: list[int]) -> bool:
     """Say whether some columns tell apart no rows that others do not."""
     keys = [table.coded(j)[0] for j in outer + inner]
-    return combine(keys).max() == combine(keys[: len(outer)]).max()
+    return joint_rank(keys).max() == joint_rank(keys[: len(outer)]).max()
 
 
 def _without_extra_rows(table: Table) -> Table:

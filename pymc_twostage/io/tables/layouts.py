@@ -9,21 +9,28 @@ import pandas as pd
 import xarray as xr
 
 from pymc_twostage.io import names
-from pymc_twostage.io.request import Request, UnclearError, left_out, noted, one_of, spell
+from pymc_twostage.io.request import (
+    ReadRequest,
+    UnclearError,
+    left_out,
+    noted,
+    one_of,
+    spell_arguments,
+)
 from pymc_twostage.io.tables import evidence, ids
 from pymc_twostage.io.tables.table import Table
 from pymc_twostage.io.variables import (
-    choose_variable,
     elements_of,
+    find_variable,
     has_indices,
     shape_variable,
     split_name,
     with_labels,
 )
-from pymc_twostage.io.weights import LOG_WEIGHT, find_weights, weighted
+from pymc_twostage.io.weights import LOG_WEIGHT_COORD, find_weights, weighted
 
 
-def read_row_per_draw(table: Table, counters: Sequence[int], request: Request) -> xr.DataArray:
+def read_row_per_draw(table: Table, counters: Sequence[int], request: ReadRequest) -> xr.DataArray:
     """Read a table with a column for each unit."""
     for j in evidence.row_names(table):
         ids.number_draws(table, [j])  # refuses a row of means below the draws
@@ -48,7 +55,7 @@ def read_row_per_draw(table: Table, counters: Sequence[int], request: Request) -
             if request.var_name is not None
             or not (table.kind(j) == "text" or names.is_weight(table.names[j]))
         ]
-        columns = [pool[k] for k in choose_variable(table.named(pool), request.var_name)]
+        columns = [pool[k] for k in find_variable(table.named(pool), request.var_name)]
     elif len(request.unit) > 1:
         columns = table.require(request.unit, "unit")
     else:
@@ -78,7 +85,7 @@ def read_row_per_draw(table: Table, counters: Sequence[int], request: Request) -
     return weighted(draws, weights)
 
 
-def read_row_per_unit(table: Table, columns: Sequence[int], request: Request) -> xr.DataArray:
+def read_row_per_unit(table: Table, columns: Sequence[int], request: ReadRequest) -> xr.DataArray:
     """Read a table with a column for each draw."""
     beside = table.besides(*columns)
     if request.weights is None and any(map(names.is_log_weight, table.names)):
@@ -95,7 +102,7 @@ def read_row_per_unit(table: Table, columns: Sequence[int], request: Request) ->
         draws = ids.label_units(values.T if in_order else values.T[:, np.argsort(unit)], indexes)
     rest = [j for j in beside if j not in keys]
     for j in rest if draws.ndim == 2 else []:  # what else is known of a unit, such as its place
-        if (name := str(table.names[j])) not in (*draws.dims, *draws.coords, LOG_WEIGHT):
+        if (name := str(table.names[j])) not in (*draws.dims, *draws.coords, LOG_WEIGHT_COORD):
             draws.coords[name] = (draws.dims[1], _attribute(table, j))
     draws = _by_index(draws, request)
     layout = f"a row per unit, draws in {table.names[columns[0]]!r} to {table.names[columns[-1]]!r}"
@@ -104,7 +111,7 @@ def read_row_per_unit(table: Table, columns: Sequence[int], request: Request) ->
     return weighted(draws, weights)
 
 
-def read_long(table: Table, counters: Sequence[int], request: Request) -> xr.DataArray:
+def read_long(table: Table, counters: Sequence[int], request: ReadRequest) -> xr.DataArray:
     """Read a table with a row for each draw of each unit."""
     keys = table.require(request.unit, "unit")
     rest = _others(table, counters)
@@ -128,7 +135,11 @@ def read_long(table: Table, counters: Sequence[int], request: Request) -> xr.Dat
         offer = {"unit": tuple(table.named(places))}
         raise UnclearError(
             f"{table.show(counters)} repeats, but no column plainly identifies the units. Pass "
-            + (f"{spell(offer)} if they do." if places else "draw=0 if each row is a draw."),
+            + (
+                f"{spell_arguments(offer)} if they do."
+                if places
+                else "draw=0 if each row is a draw."
+            ),
             [offer] if places else [],
         )
     unit, indexes = ids.number_units(table, keys, draw, chosen=bool(request.unit))
@@ -137,9 +148,9 @@ def read_long(table: Table, counters: Sequence[int], request: Request) -> xr.Dat
         mine = unit == np.bincount(unit).argmin()
         absent = np.argmin(np.isin(draw, draw[mine]))
         raise ValueError(
-            f"{ids.describe(table, keys, mine.argmax())} has {mine.sum()} of the {shape[0]} draws: "
-            f"it lacks {ids.describe(table, counters, absent)}. The file may be cut short. Every "
-            "unit needs the same draws."
+            f"{ids.spell_ids(table, keys, mine.argmax())} has {mine.sum()} of the {shape[0]} "
+            f"draws: it lacks {ids.spell_ids(table, counters, absent)}. The file may be cut short. "
+            "Every unit needs the same draws."
         )
     column, values = table.numbers([value]), np.empty(shape)
     values[draw, unit] = column[:, 0]
@@ -226,7 +237,7 @@ def _is_of_units(column: Any, draw: np.ndarray) -> bool:
 def _rows_of_variable(
     table: Table,
     columns: Sequence[int],
-    request: Request,
+    request: ReadRequest,
     values: Sequence[int],
     counters: Sequence[int],
 ) -> tuple[Table, tuple | None]:
@@ -257,7 +268,7 @@ def _rows_of_variable(
     return table, weights
 
 
-def _by_index(draws: xr.DataArray, request: Request) -> xr.DataArray:
+def _by_index(draws: xr.DataArray, request: ReadRequest) -> xr.DataArray:
     """Shape units that are named ``zeta[1]``, ``zeta[2]``, ... as their variable."""
     if draws.ndim == 2 and draws.dims[1] in draws.indexes:
         labels = list(draws.indexes[draws.dims[1]])
