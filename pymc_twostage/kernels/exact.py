@@ -42,7 +42,7 @@ class State:
     latent: np.ndarray
     scores: np.ndarray
     #: The log likelihood of each group of sites.
-    heights: np.ndarray
+    loglik: np.ndarray
     #: The log density of everything, in the latent vector, log scale and unconstrained values.
     log_density: float
 
@@ -100,7 +100,7 @@ class ExactSampler:
     ) -> tuple[np.ndarray, Values, tuple[float, ...]]:
         """Return new scores, in the sites' own order, new values, and the stats."""
         if not tune and self._last is not None:
-            self._take_stock(self._last)
+            self._refit(self._last)
             self._last = None
         adapt = 2 / math.sqrt(self._tuned + 10) if tune else 0.0
         state = self.begin(scores[self._order], values, rng)
@@ -137,20 +137,20 @@ class ExactSampler:
         gaussian: LocalGaussian | SpectralGaussian,
     ) -> State:
         scores, log_prior = self.prior.evaluate(latent, log_scale)
-        heights, log_rest = self.likelihood(scores, values)
-        return State(values, log_scale, gaussian, latent, scores, heights, log_prior + log_rest)
+        loglik, log_rest = self.likelihood(scores, values)
+        return State(values, log_scale, gaussian, latent, scores, loglik, log_prior + log_rest)
 
     def sweep_sites(self, state: State, rng: np.random.Generator, adapt: float) -> float:
         """Update the state in place by a site sweep; return the share accepted."""
         if self.sweep is None:
             return math.nan
-        before = self.prior.evaluate(state.latent, state.log_scale)[1] + state.heights.sum()
+        before = self.prior.evaluate(state.latent, state.log_scale)[1] + state.loglik.sum()
         accepted = self.sweep(
-            state.latent, state.scores, state.heights, state.log_scale, state.values, rng, adapt
+            state.latent, state.scores, state.loglik, state.log_scale, state.values, rng, adapt
         )
         log_prior = self.prior.evaluate(state.latent, state.log_scale)[1]
         if abs(state.log_density) < 1e9:
-            state.log_density += log_prior + state.heights.sum() - before
+            state.log_density += log_prior + state.loglik.sum() - before
         else:
             state.log_density = log_prior + self.likelihood(state.scores, state.values)[1]
         return accepted
@@ -232,9 +232,9 @@ class ExactSampler:
         self._moments.add(state.latent, state.scores, position)
         self.proposals.observe(position)
         if is_window_end(self._tuned):
-            self._take_stock(state)
+            self._refit(state)
 
-    def _take_stock(self, state: State) -> None:
+    def _refit(self, state: State) -> None:
         """Recentre the Gaussian and refit the proposals."""
         if self._moments is not None and self._moments.count >= max(self._tuned // 5, 5):
             # Curvature measured at the centre is truest under the parameters' own mean.

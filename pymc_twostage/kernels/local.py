@@ -137,9 +137,9 @@ class LocalApproximation:
         pull: np.ndarray,
     ) -> LocalGaussian:
         prior, at, (below, middle, above) = self._prior, self._likelihood.at, points
-        heights = at(below, values)[0], at(middle, values)[0], at(above, values)[0]
+        loglik = at(below, values)[0], at(middle, values)[0], at(above, values)[0]
         slope, curvature = _parabolas(
-            *heights, self._likelihood.group, span, *points, self._likelihood.element
+            *loglik, self._likelihood.group, span, *points, self._likelihood.element
         )
         precision = math.exp(-log_scale)
         return self._sites.gaussian(slope, curvature, precision, centre, pull, prior.loadings)
@@ -164,7 +164,7 @@ def _parabolas(
     high: np.ndarray,
     element: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each site's slope and curvature in its score, from heights at three exposures."""
+    """Return each site's slope and curvature in its score, from log likelihoods at three points."""
     slope, curvature = np.zeros(len(group)), np.zeros(len(group))
     for i, g in enumerate(group):
         left, right = middle[g] - below[g], above[g] - middle[g]

@@ -33,15 +33,15 @@ class WeightedRow(RandomRow):
         """Return each row's normalised weight."""
         rows = max(1, TERMS_PER_CALL // max(len(self._terms(self._draws[0], values)[0]), 1))
         blocks = (self._draws[start : start + rows] for start in range(0, len(self._draws), rows))
-        heights = np.concatenate([self._terms.batch(block, values).sum(axis=1) for block in blocks])
-        heights += self._log_prior
-        heights[~np.isfinite(heights)] = -np.inf
-        if np.isinf(heights).all():
+        loglik = np.concatenate([self._terms.batch(block, values).sum(axis=1) for block in blocks])
+        loglik += self._log_prior
+        loglik[~np.isfinite(loglik)] = -np.inf
+        if np.isinf(loglik).all():
             raise ValueError(
                 "Every row of the draws makes the outcome impossible at the current parameters. "
                 "Check the model's support, or start it elsewhere with initvals."
             )
-        weights = np.exp(heights - heights.max())
+        weights = np.exp(loglik - loglik.max())
         return weights / weights.sum()
 
     def step(

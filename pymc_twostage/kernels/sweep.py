@@ -46,13 +46,13 @@ class SiteSweep:
         self,
         latent: np.ndarray,
         scores: np.ndarray,
-        heights: np.ndarray,
+        loglik: np.ndarray,
         log_scale: float,
         values: Values,
         rng: np.random.Generator,
         adapt: float,
     ) -> float:
-        """Update ``latent``, ``scores`` and the groups' ``heights`` in place; return acceptance."""
+        """Update ``latent``, ``scores`` and the groups' ``loglik`` in place; return acceptance."""
         prior, likelihood = self._prior, self._likelihood
         remainders, accepted = latent[prior.factors :], 0
         common = (self._steps, prior.precision, prior.linked, math.exp(log_scale))
@@ -64,7 +64,7 @@ class SiteSweep:
             proposal = _propose(sites, remainders, scores, noise, uniforms, *common)
             proposed = likelihood(proposal, values)[0]
             accepted += _accept(
-                sites, remainders, scores, proposal, heights, proposed, uniforms, adapt,
+                sites, remainders, scores, proposal, loglik, proposed, uniforms, adapt,
                 likelihood.group, prior.root, prior.root_by_column, *common,
             )  # fmt: skip
         return accepted / (self._passes * likelihood.groups)
@@ -86,13 +86,13 @@ class SubsetSweep:
         self,
         latent: np.ndarray,
         scores: np.ndarray,
-        heights: np.ndarray,
+        loglik: np.ndarray,
         log_scale: float,
         values: Values,
         rng: np.random.Generator,
         adapt: float,
     ) -> float:
-        """Update ``latent``, ``scores`` and the groups' ``heights`` in place; return acceptance."""
+        """Update ``latent``, ``scores`` and the groups' ``loglik`` in place; return acceptance."""
         prior, accepted = self._prior, 0
         remainders = latent[prior.factors :]
         white = triangular.multiply(*prior.root, remainders)
@@ -101,10 +101,10 @@ class SubsetSweep:
             noise = math.exp(log_scale / 2) * rng.standard_normal(len(sites))
             change, moved = _redraw(sites, noise, white, prior.precision, *prior.root_by_column)
             proposed = self._likelihood(scores + change, values)[0]
-            if take := heights.sum() - rng.standard_exponential() < proposed.sum() < math.inf:
+            if take := loglik.sum() - rng.standard_exponential() < proposed.sum() < math.inf:
                 remainders += change
                 scores += change
-                heights[:], white = proposed, moved
+                loglik[:], white = proposed, moved
                 accepted += 1
             self._log_count += 0.2 * adapt * (take - 0.35)
             self._log_count = min(max(self._log_count, 0.0), math.log(2 * prior.size))
@@ -163,7 +163,7 @@ def _accept(
     remainders: np.ndarray,
     scores: np.ndarray,
     proposal: np.ndarray,
-    heights: np.ndarray,
+    loglik: np.ndarray,
     proposed: np.ndarray,
     uniforms: np.ndarray,
     adapt: float,
@@ -180,7 +180,7 @@ def _accept(
     accepted = 0
     for k, i in enumerate(sites):
         g, change, bold = group[i], proposal[i] - scores[i], uniforms[0, k] < _BOLD
-        log_ratio = proposed[g] - heights[g] if math.isfinite(heights[g]) else math.inf
+        log_ratio = proposed[g] - loglik[g] if math.isfinite(loglik[g]) else math.inf
         if linked or not bold:
             lean = 0.0
             for a in range(starts[i], starts[i + 1]):
@@ -193,7 +193,7 @@ def _accept(
             for a in range(starts[i], starts[i + 1]):
                 white[rows[a]] += entries[a] * change
             remainders[i] += change
-            scores[i], heights[g] = proposal[i], proposed[g]
+            scores[i], loglik[g] = proposal[i], proposed[g]
             accepted += 1
         if not bold:
             steps[i] *= 1 + adapt * (take - 0.44)

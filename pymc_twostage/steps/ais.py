@@ -116,9 +116,9 @@ class AISStep(StageOneStep):
         self._require_split("method='resample'")
         return ResampleSampler(self.fit, self._likelihood, self._n_proposals)
 
-    def _rehearse(self, point: Point) -> None:
+    def _precompile(self, point: Point) -> None:
         if not self._exact:
-            return super()._rehearse(point)
+            return super()._precompile(point)
         values, centre = self._likelihood.values(point), np.zeros(len(self.fit.block))
         sampler: Any = self._new_sampler(values)
         sampler.step(centre, values, np.random.default_rng(0), False)

@@ -103,7 +103,7 @@ class StageOneStep(ChainStep):
         self.reset_tuning()
         # Refuse now what a chain would refuse, and compile before any worker is forked.
         with one_thread(), np.errstate(all="ignore"):
-            self._rehearse(point)
+            self._precompile(point)
 
     def _movable(self, model: pm.Model, joint_vars: Variables) -> list[str]:
         names = []
@@ -135,7 +135,7 @@ class StageOneStep(ChainStep):
                 "rewrite that operation so that each term uses one unit."
             )
 
-    def _rehearse(self, point: Point) -> None:
+    def _precompile(self, point: Point) -> None:
         """Take one iteration with a sampler that is then thrown away."""
         values = self._likelihood.values(point)
         self._new_sampler(values).step(values, np.random.default_rng(0), False)

@@ -39,5 +39,5 @@ class ImportanceStep(PartialStep):
     name = "importance"
     kernel = WeightedRow
 
-    def _rehearse(self, point: Point) -> None:
+    def _precompile(self, point: Point) -> None:
         self._likelihood.prepare_batch()

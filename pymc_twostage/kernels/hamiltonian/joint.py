@@ -133,14 +133,14 @@ class JointSampler:
         height = self.stay(moved.parameters, drawn).stage_two
         return replace(moved, scores=drawn, stage_two=height) if np.isfinite(height) else moved
 
-    def rehearse(self, parameters: np.ndarray, scores: list[np.ndarray], jointly: bool) -> None:
+    def precompile(self, parameters: np.ndarray, scores: list[np.ndarray], jointly: bool) -> None:
         """Run every compiled function once."""
         rng, target, position = np.random.default_rng(0), self._holding(scores), parameters
         if jointly:
             target = self.joint.target
             position = target.position(parameters, scores, rng)
         metric = Metric.plain(position, np.eye(target.dense), np.ones(target.size - target.dense))
-        Trajectory(target, metric, 1e-3, rng).rehearse(target(position))
+        Trajectory(target, metric, 1e-3, rng).precompile(target(position))
         for one, own in zip(self._stage_ones, scores, strict=True):
             one.log_density(own)
 

@@ -86,7 +86,7 @@ class Trajectory:
         self.exhausted = True
         return whole.picked
 
-    def rehearse(self, start: Evaluation) -> None:
+    def precompile(self, start: Evaluation) -> None:
         """Run every compiled function once."""
         point = self._double(start, 1, math.inf)
         _approaching(point.white, point.momentum, point.white, point.momentum, 0)

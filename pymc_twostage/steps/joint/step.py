@@ -105,7 +105,7 @@ class JointStep(ChainStep):
         if self._choice.suits_exact or not self._stage_two.smooth:
             self._prepare_exact()
         with one_thread(), np.errstate(all="ignore"):
-            self._new_sampler().rehearse(*self._read(point), self._stage_two.smooth)
+            self._new_sampler().precompile(*self._read(point), self._stage_two.smooth)
 
     def _prepare_exact(self) -> None:
         exposures, model, point, compile_kwargs = self._exact_arguments
