@@ -15,7 +15,7 @@ from pytensor.tensor.random.basic import NormalRV
 
 from pymc_twostage.graph.compiled import Compiled
 from pymc_twostage.graph.fixed import Fixed
-from pymc_twostage.graph.terms import is_stage_one, log_densities
+from pymc_twostage.graph.terms import is_stage_one, log_densities, without_dims
 from pymc_twostage.graph.walk import copy, rebuild
 
 #: The most parameters that share a full covariance matrix.
@@ -64,6 +64,16 @@ class StageTwoGradient:
         natural = [pt.tensor(dtype=rv.dtype, shape=Fixed({}).shape(rv)) for rv in exposures]
         logps = log_densities(model, dict(zip(exposures, natural, strict=True)))
         total = pt.add(pt.zeros((), "float64"), *(logp.sum() for _, logp in logps))
+        # The variables of pymc.dims are differentiated as the plain arrays that they label.
+        labelled = {
+            v: pt.tensor(dtype=v.dtype, shape=v.type.shape) for v in values if _dims(v) is not None
+        }
+        if labelled:
+            from pytensor.xtensor import as_xtensor  # Its import warns that it is experimental.
+
+            swaps = {v: as_xtensor(plain, dims=_dims(v)) for v, plain in labelled.items()}
+            (total,) = without_dims(rebuild([total], swaps))
+            values = [labelled.get(value, value) for value in values]
         (total,) = rebuild([total], rule=copy)
         total = rewrite_graph(total, include=("canonicalize", "stabilize"))
         #: Whether there is a gradient in the exposures too.
@@ -106,6 +116,7 @@ class StageTwoGradient:
         self.size, self.watched = ends[-1], ends[len(others)]
         self.dense = max(end for end in ends if end <= min(_MOST_DENSE, self.watched))
         values = [model.rvs_to_values[rv] for rv in others + whites]
+        self.names = [value.name for value in values]
         self._slots = [
             (value.name, slice(start, end), np.shape(point[value.name]))
             for value, start, end in zip(values, ends, ends[1:], strict=False)
@@ -140,6 +151,10 @@ class StageTwoGradient:
             return self._function(parameters, *exposures, *self._given)
         except (np.linalg.LinAlgError, ParameterValueError):
             return [np.array(-np.inf), *map(np.zeros_like, (parameters, *exposures))]
+
+
+def _dims(value: Variable) -> tuple[str, ...] | None:
+    return getattr(value.type, "dims", None)
 
 
 def _shaped(flat: Variable, like: Variable, shape: tuple[int, ...]) -> Variable:

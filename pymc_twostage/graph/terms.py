@@ -60,7 +60,7 @@ def log_densities(model: pm.Model, natural: Mapping[Variable, Variable]) -> Name
     """
     others = [rv for rv in model.basic_RVs if rv not in natural and not is_stage_one(rv)]
     logps = transformed_conditional_logp(others, **_mappings(model, natural)) if others else []
-    logps = _without_dims(logps + with_values(model, model.potentials, natural))
+    logps = without_dims(logps + with_values(model, model.potentials, natural))
     logps = rebuild(rebuild(logps, rule=_expose_checks), rule=_drop_idle_broadcast)
     named = [(v.name, logp) for v, logp in zip(others + model.potentials, logps, strict=True)]
     for name, logp in named:
@@ -68,7 +68,7 @@ def log_densities(model: pm.Model, natural: Mapping[Variable, Variable]) -> Name
     return named
 
 
-def _without_dims(graphs: list[Variable]) -> list[Variable]:
+def without_dims(graphs: list[Variable]) -> list[Variable]:
     """Turn the labelled operations of ``pymc.dims`` into ordinary ones."""
     if not any(hasattr(variable.type, "dims") for variable in ancestors(graphs)):
         return graphs

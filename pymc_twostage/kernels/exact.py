@@ -244,7 +244,7 @@ class ExactSampler:
             self.approximation.guess = self._moments.trend(self.proposals.pack)
         self._moments = None
         self._choose_rounds(state)
-        if self.proposals.size and self._tuned in _REFLECTION_FITS:
+        if self.proposals.names and self._tuned in _REFLECTION_FITS:
             self.proposals.reflection = self._find_reflection(state)
         white = self.approximation(state.values, state.log_scale).whiten(state.latent)
         self.proposals.learn(lambda position: self._carry(state, white, position)[1])

@@ -124,6 +124,8 @@ class JointProposals:
         for name in names if moves != 0 else ():
             self._slots.append((terms.names.index(name), slice(size, size + size_of[name])))
             size += size_of[name]
+        #: The value variables that move.
+        self.names = {terms.names[index] for index, _ in self._slots}
         self._size, self._extra, self._moves = size, extra, moves
         self._held = bool(set(tied) - set(names))
         pieces = np.array_split(np.arange(size), -(-size // _LARGEST_BLOCK)) if size else []
@@ -136,11 +138,6 @@ class JointProposals:
         self._home: np.ndarray | None = None
         #: The share of independence proposals accepted in the last window of tuning.
         self.fresh_rate = 0.0
-
-    @property
-    def size(self) -> int:
-        """The number of the model's own elements that move."""
-        return self._size - self._extra
 
     def _is_away(self, position: np.ndarray) -> bool:
         if self._home is None or self.reflection is None:

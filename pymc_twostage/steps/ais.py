@@ -3,7 +3,7 @@
 import math
 import multiprocessing
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -164,10 +164,10 @@ class AISStep(StageOneStep):
             self._warning = self._watch_weights(stats[self._stat_names[0]])
         return point, [{**stats, "warning": self._warning}]
 
-    def renews(self, count: int) -> bool:
-        """Say whether the joint moves give fresh values to ``count`` parameters, unaided."""
+    def renews(self, names: Collection[str]) -> bool:
+        """Say whether the joint moves give fresh values to these value variables, unaided."""
         proposals = self._sampler.proposals
-        alone = len(proposals.blocks) == 1 and proposals.size == count
+        alone = len(proposals.blocks) == 1 and proposals.names.issuperset(names)
         return alone and proposals.fresh_rate > _RENEWING
 
     def _watch_weights(self, size: float) -> SamplerWarning | None:

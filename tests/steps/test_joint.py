@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pymc as pm
 import pytest
+from pytensor.gradient import undefined_grad
 from scipy.spatial.distance import cdist
 
 import pymc_twostage as ts
@@ -239,3 +240,31 @@ def test_lags_match_quadrature(guard):
     assert_mean(
         (fit.posterior["slope"] - weights @ slopes) ** 2, np.cov(slopes, aweights=weights, ddof=0)
     )
+
+
+def test_a_parameter_that_the_joint_moves_leave_out_still_moves():
+    """They move as many numbers as the step owns here, but one of them is another step's."""
+    stage_one, y, _, _ = study(3.0)
+    with pm.Model():
+        level = undefined_grad(pm.Normal("level", 0, 1))
+        mean = level + pm.Normal("slope", 0, 2) * ts.StageOneDraws("zeta", stage_one)
+        pm.Normal("y", mean, 1.0, observed=y)
+        pm.Normal("apart", 3, 1)
+        fit = sample(chains=1)
+    assert used_exact_ais(fit)
+    assert_mean((fit.posterior["apart"] - 3) ** 2, 1)
+
+
+@pytest.mark.both
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_parameters_from_pymc_dims(weak):
+    import pymc.dims as pmd
+
+    stage_one, y, _, _ = study(0.15, spread=3.0)
+    with pm.Model(coords={"county": range(N), "term": range(1)}):
+        zeta = pmd.as_xtensor(ts.StageOneDraws("zeta", stage_one), dims=("county",))
+        level = pmd.Normal("intercept", 0, 2, dims=("term",)).sum()
+        observed = pmd.as_xtensor(y, dims=("county",))
+        pmd.Normal("y", level + pmd.Normal("slope", 0, 2) * zeta, 1.0, observed=observed)
+        fit = sample(chains=1)
+    assert_mean(fit.posterior["slope"], weak[2] @ weak[1])

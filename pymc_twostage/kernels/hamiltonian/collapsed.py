@@ -144,7 +144,8 @@ class CollapsedMoves:
         if self._block is None and not changes.max() > _VERY_SLOW:
             return
         slope = int((conditional.rotation.weights**2 * variances).argmax())
-        changes[[*conditional.scales, slope, *self._members]] = math.inf
+        changes = np.nan_to_num(changes, posinf=1e200)
+        changes[self._members], changes[[*conditional.scales, slope]] = 1e300, math.inf
         slowest = np.argsort(-changes)[:_MOST_MEMBERS]
         members = np.sort(slowest[changes[slowest] > _SLOW])
         if not np.array_equal(members, self._members):

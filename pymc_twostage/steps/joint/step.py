@@ -1,5 +1,6 @@
 """``JointStep``, which runs Hamiltonian moves or exact AIS in each chain."""
 
+import math
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -27,6 +28,9 @@ from pymc_twostage.steps.joint.copies import find_copies
 from pymc_twostage.steps.threads import one_thread
 from pymc_twostage.variable.value import ValueCodec
 
+#: Exact AIS is not begun with fewer tuning iterations to come, where PyMC says how many there are.
+_LEAST_EXACT_TUNING = 24
+
 
 @_compat.with_nuts_progress_bar
 class JointStep(ChainStep):
@@ -41,7 +45,15 @@ class JointStep(ChainStep):
     #: ``pm.sample`` passes ``target_accept`` to the step of this name.
     name = "nuts"
     default_blocked = True
-    _per_chain = ("_sampler", "_watches", "_exact_states", "_exact_tuned", "_alone", "_divergences")
+    _per_chain = (
+        "_sampler",
+        "_watches",
+        "_exact_states",
+        "_exact_tuned",
+        "_alone",
+        "_tuning_left",
+        "_divergences",
+    )
 
     def __new__(cls, vars: Sequence[TensorVariable], **options: Any) -> Any:
         """Make the step, or the simpler one that suits variables of only one kind."""
@@ -72,6 +84,7 @@ class JointStep(ChainStep):
         point = model.initial_point(0) if initial_point is None else initial_point
         self.vars, self.blocked = list(vars), True
         self.rng, self.tune = get_random_generator(rng), True
+        self._tuning_left: float = math.inf
         self._tuning = (target_accept, max_treedepth)
         rvs = [model.values_to_rvs[value] for value in vars]
         exposures = [rv for rv in rvs if is_stage_one(rv)]
@@ -111,6 +124,11 @@ class JointStep(ChainStep):
         exposures, model, point, compile_kwargs = self._exact_arguments
         shared = {"model": model, "initial_point": point, "compile_kwargs": compile_kwargs}
         self._exact = self._exact or [AISStep([rv], **shared) for rv in exposures]
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Begin a chain of a known length."""
+        super().setup_chain(rng, tune, draws)
+        self._tuning_left = tune
 
     def _shared(self) -> list[Any]:
         return [self._stage_two, *self._stage_ones]
@@ -164,7 +182,9 @@ class JointStep(ChainStep):
                 moved = self._sampler.step(*self._read(point), self.rng, self.tune)
                 self._report(moved, stats)
                 point = self._write(point, moved)
-                if self.tune and self._choice.prefers_exact(self._sampler.joint.review):
+                self._tuning_left -= 1
+                in_time = self.tune and self._tuning_left >= _LEAST_EXACT_TUNING
+                if in_time and self._choice.prefers_exact(self._sampler.joint.review):
                     self._begin_exact()
                 for watch, scores in zip(self._watches, moved.scores, strict=True):
                     stats["warning"] = (not self.tune and watch.observe(scores)) or stats["warning"]
@@ -192,7 +212,7 @@ class JointStep(ChainStep):
             assert self._exact_tuned is not None
             self._exact_tuned += 1
             if self._exact_tuned >= 48 and self._tuning[0] is None:
-                self._alone = any(step.renews(self._stage_two.size) for step in self._exact)
+                self._alone = any(step.renews(self._stage_two.names) for step in self._exact)
         if self._alone:
             moved = self._sampler.stay(*self._read(point))
         else:
