@@ -100,7 +100,7 @@ class ExactSampler:
     ) -> tuple[np.ndarray, Values, tuple[float, ...]]:
         """Return new scores, in the sites' own order, new values, and the stats."""
         if not tune and self._last is not None:
-            self._refit(self._last)
+            self._retune(self._last)
             self._last = None
         adapt = 2 / math.sqrt(self._tuned + 10) if tune else 0.0
         state = self.begin(scores[self._order], values, rng)
@@ -232,9 +232,9 @@ class ExactSampler:
         self._moments.add(state.latent, state.scores, position)
         self.proposals.observe(position)
         if is_window_end(self._tuned):
-            self._refit(state)
+            self._retune(state)
 
-    def _refit(self, state: State) -> None:
+    def _retune(self, state: State) -> None:
         """Recentre the Gaussian and refit the proposals."""
         if self._moments is not None and self._moments.count >= max(self._tuned // 5, 5):
             # Curvature measured at the centre is truest under the parameters' own mean.

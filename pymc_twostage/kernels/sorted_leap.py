@@ -1,7 +1,7 @@
 """A short Hamiltonian trajectory of ordered exposures, about the Gaussian approximation.
 
 The approximation ignores the sorting. Over hundreds of sites that error is too large for a slice,
-which sees only loglik, but it is small in each direction, so a gradient can follow it.
+which sees only heights, but it is small in each direction, so a gradient can follow it.
 """
 
 import math
