@@ -17,7 +17,7 @@ from pymc_twostage.melding import replace_prior
 from pymc_twostage.plots import plot_comparison, plot_feedback, plot_response, plot_stage_one
 from pymc_twostage.pointwise import log_likelihood
 from pymc_twostage.prediction import predict
-from pymc_twostage.stage_one.fitted import StageOne
+from pymc_twostage.stage_one.public import StageOne
 from pymc_twostage.steps.ais import AISStep
 from pymc_twostage.steps.conjugate import ConjugateStep
 from pymc_twostage.steps.iis import IISStep

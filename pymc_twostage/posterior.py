@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_twostage import _compat
 from pymc_twostage.graph.terms import is_stage_one
-from pymc_twostage.stage_one.labels import match_labels
+from pymc_twostage.stage_one.draws.labels import match_labels
 
 SAMPLE_DIMS = ("chain", "draw")
 

@@ -11,7 +11,7 @@ from scipy import sparse, special, stats
 import pymc_twostage as ts
 from pymc_twostage import _compat
 from pymc_twostage.pointwise import cubature, quadrature
-from pymc_twostage.stage_one.dependence import Dependence
+from pymc_twostage.stage_one.dependence.gaussian import Dependence
 from pymc_twostage.study.designs import paper_example
 from pymc_twostage.variable.operator import register
 from tests.posteriors import posterior

@@ -20,6 +20,7 @@ from pymc_twostage.compare.methods import Fitter
 from pymc_twostage.discrepancy import discrepancies
 from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.names import with_model_labels
+from pymc_twostage.stage_one.draws.alignment import per_element
 from pymc_twostage.steps.methods import METHODS
 
 DEFAULT_METHODS = ("ais", "iis", "plug_in", "ukde", "partial")
@@ -198,7 +199,7 @@ def _plug_in_values(plug_in: Any, model: pm.Model) -> dict[str, np.ndarray]:
         # Labelled values may hold more units than the model, but none may be broadcast.
         if np.ndim(given) != len(own.shape) or np.less(np.shape(given), own.shape).any():
             raise ValueError(f"{what} has shape {np.shape(given)}, but must have {own.shape}.")
-        flat = own.per_element(given, what)
+        flat = per_element(own, given, what)
         if not (finite := np.isfinite(flat)).all():
             raise ValueError(f"{what} is not finite at {own.name(int(finite.argmin()))}.")
         if model[name].dtype.startswith("int") and (flat % 1).any():

@@ -8,9 +8,9 @@ from scipy import special
 from pymc_twostage.diagnostics.chains import bulk_ess
 from pymc_twostage.diagnostics.report import Check
 from pymc_twostage.diagnostics.subject import Subject, affordable, spaced
+from pymc_twostage.stage_one.draws.sites import first_copies
+from pymc_twostage.stage_one.draws.weights import effective_count
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.stage_one.sites import first_copies
-from pymc_twostage.stage_one.weights import effective_count
 
 _LEVELS = special.ndtr(np.linspace(-2, 2, 9))
 _SITES = 300

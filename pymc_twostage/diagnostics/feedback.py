@@ -16,9 +16,9 @@ from pymc_twostage.diagnostics.density import simulate
 from pymc_twostage.diagnostics.report import Check
 from pymc_twostage.diagnostics.subject import Subject, affordable
 from pymc_twostage.names import unit_index, unit_name
-from pymc_twostage.stage_one.dependence import Dependence
+from pymc_twostage.stage_one.dependence.gaussian import Dependence
+from pymc_twostage.stage_one.draws.weights import moments
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.stage_one.weights import moments
 from pymc_twostage.steps.bending import Bending, bent_message
 
 #: The chance that some statistic of a sound fit looks surprising.

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import hadamard
 
+from pymc_twostage.stage_one.draws.sites import first_copies
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.stage_one.sites import first_copies
 
 #: Rows are dealt out in this many runs, so that an autocorrelated chain is not split finely.
 BLOCKS = 8

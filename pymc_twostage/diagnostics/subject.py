@@ -11,7 +11,7 @@ from pymc_twostage.diagnostics.trace import Trace
 from pymc_twostage.graph.likelihood import Likelihood
 from pymc_twostage.graph.prior_ratio import prior_ratio
 from pymc_twostage.kernels.exact import ExactSampler
-from pymc_twostage.kernels.importance import IndependentSampler
+from pymc_twostage.kernels.importance import IISSampler
 from pymc_twostage.kernels.likelihood import Terms, Values
 from pymc_twostage.names import with_model_labels
 from pymc_twostage.stage_one.fit import Fit
@@ -108,7 +108,7 @@ class Subject:
 def _redraw_from_rows(
     fit: Fit, terms: Terms, parameters: list[Values], rng: np.random.Generator
 ) -> np.ndarray:
-    sampler = IndependentSampler(fit, terms, parameters[0], joint_moves=0)
+    sampler = IISSampler(fit, terms, parameters[0], joint_moves=0)
     rows = [sampler.step(values, rng, False)[0] for values in parameters]
     return fit.from_rows(np.array(rows))
 

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial.distance import cdist
 
 from pymc_twostage.discrepancy.solve import colour
-from pymc_twostage.stage_one.neighbours import by_location
+from pymc_twostage.stage_one.dependence.neighbours import by_location
 
 #: The default range, in root mean square distances from the centre: about the region's width.
 _RANGE = 3.0

@@ -12,7 +12,7 @@ from pymc_twostage.graph.fixed import Fixed
 from pymc_twostage.names import check_unambiguous, is_numbered
 from pymc_twostage.posterior import SAMPLE_DIMS
 from pymc_twostage.prediction.generative import Generative
-from pymc_twostage.stage_one.labels import is_row_count, match_labels
+from pymc_twostage.stage_one.draws.labels import is_row_count, match_labels
 
 
 class Rows:

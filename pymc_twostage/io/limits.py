@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 
-from pymc_twostage.stage_one.draws import MOST_NUMBERS
+from pymc_twostage.stage_one.draws.parsing import MOST_NUMBERS
 
 _log = logging.getLogger("pymc.twostage")
 

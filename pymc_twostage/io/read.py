@@ -19,8 +19,8 @@ from pymc_twostage.io.objects.pooling import read_parts
 from pymc_twostage.io.request import ReadRequest, blaming, noted
 from pymc_twostage.io.variables import with_labels
 from pymc_twostage.io.weights import LOG_WEIGHT_COORD
-from pymc_twostage.stage_one.labels import label_key, match_labels, plain_labels, preview
-from pymc_twostage.stage_one.weights import WEIGHT
+from pymc_twostage.stage_one.draws.labels import label_key, match_labels, plain_labels, preview
+from pymc_twostage.stage_one.draws.weights import WEIGHT
 
 _log = logging.getLogger("pymc.twostage")
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 from pymc_twostage.io.names import is_counter, is_log_weight, is_sampler_statistic
 from pymc_twostage.io.request import left_out, noted, one_of
-from pymc_twostage.stage_one.labels import preview
+from pymc_twostage.stage_one.draws.labels import preview
 
 _BRACKETS = re.compile(r"([^\[\]]+?)\s*\[(.+)\]")
 _DOTS = re.compile(r"([A-Za-z].*?)((?:\.[0-9]+)+)\.?")

@@ -8,8 +8,8 @@ from numba import njit
 
 from pymc_twostage.kernels.likelihood import Terms, Values, term_groups
 from pymc_twostage.kernels.proposals import JointProposals, is_window_end
+from pymc_twostage.stage_one.draws.weights import moments
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.stage_one.weights import moments
 
 #: Likelihood terms evaluated in one call: few enough to stay in the processor's cache.
 TERMS_PER_CALL = 32_768
@@ -151,8 +151,8 @@ def _pick_many(
     return rows
 
 
-class IndependentSampler:
-    """One chain's IIS: collapsed parameter moves, then a fresh stored draw for each block.
+class IISSampler:
+    """Algorithm 4, IIS: collapsed parameter moves, then a fresh stored draw for each block.
 
     The arguments are those of :class:`~pymc_twostage.kernels.exact.ExactSampler`.
     """
@@ -202,8 +202,8 @@ class IndependentSampler:
         return rows[self._block], moved, (size, accepted)
 
 
-class ResampleSampler:
-    """Algorithm 5: draw whole vectors by IIS, and keep one in proportion to the normal ratio.
+class AISResampler:
+    """Algorithm 5, AIS: draw whole vectors by IIS, and keep one by the normal ratio.
 
     Parameters
     ----------

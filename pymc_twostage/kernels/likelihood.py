@@ -7,9 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 from numba import njit
 
-from pymc_twostage.stage_one.constraints import Sorted
+from pymc_twostage.stage_one.constraints.forms import Sorted
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.stage_one.marginals import map_site
+from pymc_twostage.stage_one.marginals.maps import map_site
 
 #: The other variables of the model, on their unconstrained scales.
 Values = list[np.ndarray]

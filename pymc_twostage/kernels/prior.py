@@ -12,7 +12,7 @@ from numba import njit
 from scipy import sparse
 
 from pymc_twostage.kernels import triangular
-from pymc_twostage.stage_one.dependence import Dependence
+from pymc_twostage.stage_one.dependence.gaussian import Dependence
 
 _LONGEST_SPARSE_ROW = 60
 

@@ -8,7 +8,7 @@ from pymc_twostage.stage_one.fit import Fit
 
 
 class RandomRow:
-    """Pick a row by its weight alone, whatever the outcome says."""
+    """Algorithm 3, the partial posterior: pick a row by its weight, whatever the outcome says."""
 
     stats: tuple[str, ...] = ("row",)
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, stats
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from pymc_twostage.stage_one.dependence import Dependence
+from pymc_twostage.stage_one.dependence.gaussian import Dependence
 from pymc_twostage.stage_one.fit import Fit
 
 #: Scores, in sds, at which one tail of the ratio is read. An edge lies on one of the first kind.

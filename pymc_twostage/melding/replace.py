@@ -20,8 +20,8 @@ from pymc_twostage.graph.prior_ratio import prior_ratio, prior_ratio_name
 from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.melding.propriety import bound_by_site, bound_jointly, name_sites
 from pymc_twostage.names import with_model_labels
+from pymc_twostage.stage_one.draws.kinds import Kind
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.stage_one.kinds import Kind
 from pymc_twostage.stage_one.options import MOST_DENSE
 from pymc_twostage.variable import StageOneRV
 

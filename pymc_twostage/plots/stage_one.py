@@ -19,7 +19,7 @@ from pymc_twostage.plots import arguments
 from pymc_twostage.posterior import find_model
 from pymc_twostage.stage_one.density import Density
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.stage_one.fitted import StageOne
+from pymc_twostage.stage_one.public import StageOne
 from pymc_twostage.variable import StageOneRV
 
 _KINDS = ("marginals", "quantiles", "dependence")

@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_twostage.pointwise.conditional import UnitConditional
 from pymc_twostage.pointwise.units import UnitLikelihood
-from pymc_twostage.stage_one.dependence import Dependence
+from pymc_twostage.stage_one.dependence.gaussian import Dependence
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.stage_one.marginals import Bounds
+from pymc_twostage.stage_one.marginals.maps import Bounds
 
 
 class ConditionalCopy:

@@ -19,8 +19,8 @@ from pymc_twostage.pointwise.conditional import UnitConditional, own_groups
 from pymc_twostage.pointwise.error_copy import ConditionalCopy
 from pymc_twostage.pointwise.units import UnitLikelihood, outcomes_of
 from pymc_twostage.posterior import Posterior, check_data, imputed
+from pymc_twostage.stage_one.estimation.progress import Progress
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.stage_one.progress import Progress
 from pymc_twostage.steps.methods import density_used, method_of
 
 _log = logging.getLogger("pymc.twostage")

@@ -19,9 +19,10 @@ from pymc_twostage.graph.walk import dependents
 from pymc_twostage.names import check_unambiguous, is_numbered
 from pymc_twostage.prediction.axes import Axes, Extent, rank
 from pymc_twostage.prediction.generative import Generative
-from pymc_twostage.stage_one.draws import Draws
-from pymc_twostage.stage_one.fitted import StageOne
-from pymc_twostage.stage_one.labels import is_row_count, label_key, match_labels, plain_labels
+from pymc_twostage.stage_one.draws.checked import Draws
+from pymc_twostage.stage_one.draws.labels import is_row_count, label_key, match_labels, plain_labels
+from pymc_twostage.stage_one.draws.parsing import parse_draws
+from pymc_twostage.stage_one.public import StageOne
 from pymc_twostage.variable.placement import place
 
 
@@ -189,7 +190,7 @@ class Request:
         own, fitted = known[name], known[name].owner.op.stage_one.draws
         zeta, dims = self.generative.graph[own], self.generative.dims(own)
         extents = self.axes.of(zeta)
-        draws = source._fit.draws if isinstance(source, StageOne) else Draws.parse(source, 1)
+        draws = source._fit.draws if isinstance(source, StageOne) else parse_draws(source, 1)
         if len(draws.shape) != len(fitted.shape):
             wanted = " x ".join(["draws", "units", *map(str, fitted.shape[1:])][: own.ndim + 1])
             raise ValueError(

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_twostage.stage_one.dependence import Dependence
-from pymc_twostage.stage_one.marginals import Marginals
-from pymc_twostage.stage_one.shapes import Shape
-from pymc_twostage.stage_one.structures import Structure
+from pymc_twostage.stage_one.dependence.estimators import Structure
+from pymc_twostage.stage_one.dependence.gaussian import Dependence
+from pymc_twostage.stage_one.marginals.estimators import Shape
+from pymc_twostage.stage_one.marginals.maps import Marginals
 
 
 @dataclass(frozen=True)

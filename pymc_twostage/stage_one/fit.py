@@ -10,13 +10,13 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_twostage.stage_one import sites
-from pymc_twostage.stage_one.constraints import Constraint
+from pymc_twostage.stage_one.constraints.detection import warn_of_partial_constraint
+from pymc_twostage.stage_one.constraints.forms import Constraint
 from pymc_twostage.stage_one.density import Density
-from pymc_twostage.stage_one.detection import warn_of_partial_constraint
-from pymc_twostage.stage_one.draws import Draws
-from pymc_twostage.stage_one.fitting import fit_draws, refit_draws
-from pymc_twostage.stage_one.kinds import Kind, guess_kinds, is_whole, typical_values
+from pymc_twostage.stage_one.draws import sites
+from pymc_twostage.stage_one.draws.checked import Draws
+from pymc_twostage.stage_one.draws.kinds import Kind, guess_kinds, is_whole, typical_values
+from pymc_twostage.stage_one.estimation.pipeline import fit_draws, refit_draws
 from pymc_twostage.stage_one.options import Options
 
 

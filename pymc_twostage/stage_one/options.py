@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_twostage.stage_one.draws import Draws
-from pymc_twostage.stage_one.kinds import Kind, is_whole
-from pymc_twostage.stage_one.shapes import CANDIDATES
-from pymc_twostage.stage_one.structures import SEARCHED
+from pymc_twostage.stage_one.dependence.estimators import SEARCHED
+from pymc_twostage.stage_one.draws.alignment import align, per_element
+from pymc_twostage.stage_one.draws.checked import Draws
+from pymc_twostage.stage_one.draws.kinds import Kind, is_whole
+from pymc_twostage.stage_one.marginals.estimators import CANDIDATES
 
 MARGINALS = tuple(CANDIDATES)
 DEPENDENCE = (*SEARCHED, "independent", "sample")
@@ -99,7 +100,7 @@ def _kinds(draws: Draws, value: Any) -> np.ndarray:
         numbers = pd.Series(numbers, value.index)
     elif isinstance(value, xr.DataArray):
         numbers = value.copy(data=numbers)
-    kinds = draws.per_element(numbers, "kind").astype(np.int8)
+    kinds = per_element(draws, numbers, "kind").astype(np.int8)
     if (counts := kinds == Kind.COUNT).any() and (bad := counts & ~is_whole(draws.flat)).any():
         raise ValueError(
             f"kind='count' needs whole numbers, but {draws.name(int(bad.argmax()))} has others. "
@@ -109,7 +110,7 @@ def _kinds(draws: Draws, value: Any) -> np.ndarray:
 
 
 def _bound(draws: Draws, value: Any, what: str, side: float) -> np.ndarray:
-    bound = draws.per_element(side * np.inf if value is None else value, what)
+    bound = per_element(draws, side * np.inf if value is None else value, what)
     if np.isnan(bound).any():
         raise ValueError(
             f"{what} is NaN for {draws.name(int(np.isnan(bound).argmax()))}. "
@@ -130,7 +131,7 @@ def _bound(draws: Draws, value: Any, what: str, side: float) -> np.ndarray:
 
 def _locations(draws: Draws, value: Any) -> np.ndarray:
     units = draws.shape[0] if draws.shape else 1
-    points = draws.align(value, "locations", (0,) if draws.shape else ())
+    points = align(draws, value, "locations", (0,) if draws.shape else ())
     if points.ndim == 1:
         points = points[:, None]
     if points.ndim != 2 or len(points) != units or not 1 <= points.shape[1] <= 3:
@@ -154,7 +155,7 @@ def _correlation(draws: Draws, value: Any) -> np.ndarray:
             "A labelled matrix needs draws with one unit axis. Pass a plain array whose rows "
             "follow the flattened draws."
         )
-    matrix = draws.align(value, "the dependence matrix", (0, 0))
+    matrix = align(draws, value, "the dependence matrix", (0, 0))
     if matrix.shape != (size, size):
         raise ValueError(
             f"The dependence matrix has shape {matrix.shape}, but there are {size} values in a "

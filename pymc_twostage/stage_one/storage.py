@@ -12,18 +12,18 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from pymc_twostage.stage_one.constraints import CONSTRAINTS
+from pymc_twostage.stage_one.constraints.forms import CONSTRAINTS
 from pymc_twostage.stage_one.density import Density
-from pymc_twostage.stage_one.dependence import Dependence
-from pymc_twostage.stage_one.draws import Draws
+from pymc_twostage.stage_one.dependence.estimators import Structure
+from pymc_twostage.stage_one.dependence.gaussian import Dependence
+from pymc_twostage.stage_one.draws.checked import Draws
+from pymc_twostage.stage_one.draws.kinds import Kind
+from pymc_twostage.stage_one.draws.weights import WEIGHT
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.stage_one.kinds import Kind
-from pymc_twostage.stage_one.marginals import Bounds, Marginals
+from pymc_twostage.stage_one.marginals.estimators import Shape
+from pymc_twostage.stage_one.marginals.maps import Bounds, Marginals
+from pymc_twostage.stage_one.marginals.steps import StepMaps
 from pymc_twostage.stage_one.options import Options
-from pymc_twostage.stage_one.shapes import Shape
-from pymc_twostage.stage_one.steps import StepMaps
-from pymc_twostage.stage_one.structures import Structure
-from pymc_twostage.stage_one.weights import WEIGHT
 
 FORMAT_VERSION = 2
 _VERSION_KEY = "pymc_twostage_format"

@@ -13,7 +13,7 @@ from pymc.step_methods.compound import Competence
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage.kernels.exact import ExactSampler
-from pymc_twostage.kernels.importance import ResampleSampler, collapsed
+from pymc_twostage.kernels.importance import AISResampler, collapsed
 from pymc_twostage.kernels.likelihood import Values, stored_scores
 from pymc_twostage.kernels.proposals import FIRST_WINDOW
 from pymc_twostage.steps.base import Point, StageOneStep, Variables, check_count
@@ -98,7 +98,7 @@ class AISStep(StageOneStep):
             model = pm.modelcontext(model)
             self._bending = BendingWatch(model, model.values_to_rvs[self.vars[0]])
         else:
-            self._declare_stats("ais_resample", ResampleSampler.stats)
+            self._declare_stats("ais_resample", AISResampler.stats)
         self.stats_dtypes_shapes["warning"] = (SamplerWarning, None)
         self.stats_dtypes[0]["warning"] = SamplerWarning
 
@@ -106,7 +106,7 @@ class AISStep(StageOneStep):
         if self.fit.density is None:
             raise ValueError(f"Every unit of {self.variable!r} is constant. Use IISStep.")
 
-    def _new_sampler(self, values: Values) -> ExactSampler | ResampleSampler:
+    def _new_sampler(self, values: Values) -> ExactSampler | AISResampler:
         self._iteration, self._settling = 0, False
         self._sizes: list[float] = []
         if self._exact:
@@ -114,7 +114,7 @@ class AISStep(StageOneStep):
                 self.fit, self._likelihood, values, self._joint_moves, self._joint_vars
             )
         self._require_split("method='resample'")
-        return ResampleSampler(self.fit, self._likelihood, self._n_proposals)
+        return AISResampler(self.fit, self._likelihood, self._n_proposals)
 
     def _precompile(self, point: Point) -> None:
         if not self._exact:

@@ -19,7 +19,7 @@ from scipy.spatial.distance import cdist
 
 from pymc_twostage.discrepancy import discrepancies
 from pymc_twostage.graph.prior_ratio import prior_ratio
-from pymc_twostage.stage_one.dependence import Dependence
+from pymc_twostage.stage_one.dependence.gaussian import Dependence
 from pymc_twostage.stage_one.fit import Fit
 
 #: The numbers of kept draws at which a chain is judged. A step is not told how many will come.

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_twostage import _compat
 from pymc_twostage.graph.likelihood import proved_split
-from pymc_twostage.kernels.importance import IndependentSampler
+from pymc_twostage.kernels.importance import IISSampler
 from pymc_twostage.kernels.likelihood import Values
 from pymc_twostage.steps.base import Point, StageOneStep, Variables
 from pymc_twostage.variable import StageOneRV
@@ -69,7 +69,7 @@ class IISStep(StageOneStep):
         blocked: bool = False,
     ) -> None:
         super().__init__(vars, joint_moves, joint_vars, model, rng, initial_point, compile_kwargs)
-        self._declare_stats("iis", IndependentSampler.stats)
+        self._declare_stats("iis", IISSampler.stats)
         if self.fit.looks_dependent:
             remedy = "Treat the result as approximate." if self.fit.suits_iis else "Use AISStep."
             warnings.warn(
@@ -85,11 +85,9 @@ class IISStep(StageOneStep):
                 "AISStep, or give up the constraint with constraint='none'."
             )
 
-    def _new_sampler(self, values: Values) -> IndependentSampler:
+    def _new_sampler(self, values: Values) -> IISSampler:
         self._require_split("IISStep")
-        return IndependentSampler(
-            self.fit, self._likelihood, values, self._joint_moves, self._joint_vars
-        )
+        return IISSampler(self.fit, self._likelihood, values, self._joint_moves, self._joint_vars)
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:

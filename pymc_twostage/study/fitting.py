@@ -11,7 +11,7 @@ import pymc as pm
 
 from pymc_twostage import _compat
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.stage_one.fitted import StageOne
+from pymc_twostage.stage_one.public import StageOne
 from pymc_twostage.steps.ais import AISStep
 from pymc_twostage.steps.conjugate import ConjugateStep
 from pymc_twostage.steps.cut import CutStep

@@ -4,10 +4,10 @@ from typing import Any
 
 from pytensor.tensor import TensorVariable
 
-from pymc_twostage.stage_one.draws import Draws
+from pymc_twostage.stage_one.draws.parsing import parse_draws
 from pymc_twostage.stage_one.fit import Fit, select_units
-from pymc_twostage.stage_one.fitted import StageOne
 from pymc_twostage.stage_one.options import Options
+from pymc_twostage.stage_one.public import StageOne
 from pymc_twostage.variable.from_summary import from_summary
 from pymc_twostage.variable.operator import Dims, model_and_dims, register
 from pymc_twostage.variable.placement import place
@@ -109,7 +109,7 @@ class StageOneDraws:
                 )
             fit = draws._fit.select(*place(draws._fit.draws, dims, model))
         else:
-            parsed = Draws.parse(draws, weights=weights)
+            parsed = parse_draws(draws, weights=weights)
             placed = place(parsed, dims, model)
             options = Options.parse(
                 parsed, marginals, dependence, locations, lower, upper, kind, constraint

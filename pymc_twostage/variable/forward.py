@@ -7,9 +7,9 @@ is lost and nothing else.
 import warnings
 
 from pymc_twostage import _compat
+from pymc_twostage.stage_one.draws.sites import first_copies
+from pymc_twostage.stage_one.estimation.folds import distinct_count
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.stage_one.folds import distinct_count
-from pymc_twostage.stage_one.sites import first_copies
 
 #: SMC's first particles are stored rows. They stand in for the density only if they are many.
 _FEWEST_ROWS, _ROWS_PER_SITE = 100, 15

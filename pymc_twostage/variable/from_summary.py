@@ -4,7 +4,7 @@ from typing import Any
 
 from pytensor.tensor import TensorVariable
 
-from pymc_twostage.stage_one.summary import Summary
+from pymc_twostage.stage_one.summary.normals import Summary
 from pymc_twostage.variable.operator import Dims, model_and_dims, register
 from pymc_twostage.variable.placement import place
 

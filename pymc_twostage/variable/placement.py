@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 
-from pymc_twostage.stage_one.draws import Draws
-from pymc_twostage.stage_one.labels import match_labels
+from pymc_twostage.stage_one.draws.checked import Draws
+from pymc_twostage.stage_one.draws.labels import match_labels
 
 _TRANSPOSE = "Draws go in rows and units in columns, so transpose them: draws.T."
 

@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.tensor import TensorVariable
 
-from pymc_twostage.stage_one.dependence import Dependence, radial_constant
+from pymc_twostage.stage_one.dependence.gaussian import Dependence, radial_constant
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.stage_one.marginals import ON_BOUND, Marginals
+from pymc_twostage.stage_one.marginals.maps import ON_BOUND, Marginals
 
 _TABLE_NUMBERS = itertools.count()
 

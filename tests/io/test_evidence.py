@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 from pymc_twostage.io import aggregate, read_draws
-from pymc_twostage.stage_one.draws import Draws
+from pymc_twostage.stage_one.draws.parsing import parse_draws
 
 RNG = np.random.default_rng(0)
 VALUES = RNG.normal([5, 9, 7, 12], 0.3, size=(30, 4))
@@ -190,7 +190,7 @@ def test_weights_travel_with_the_draws(name, log):
     np.testing.assert_array_equal(draws, VALUES)
     assert "weighted by" in log.text
     for found in (draws, read_draws(draws), aggregate(draws, list("aabb"), weights=[1, 2, 3, 4])):
-        np.testing.assert_allclose(Draws.parse(found, 4).weights, SHARES)
+        np.testing.assert_allclose(parse_draws(found, 4).weights, SHARES)
 
 
 def test_other_weights_are_not_those_of_draws():

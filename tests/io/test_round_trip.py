@@ -10,7 +10,7 @@ import rdata
 import xarray as xr
 
 from pymc_twostage.io import read_draws
-from pymc_twostage.stage_one.labels import match_labels
+from pymc_twostage.stage_one.draws.labels import match_labels
 
 LABELS = {
     "states": ["WA", "ID", "SD", "OR", "NA", "SE", "IN", "OK"],

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pymc_twostage.io import read_draws
-from pymc_twostage.stage_one.labels import match_labels
+from pymc_twostage.stage_one.draws.labels import match_labels
 
 N = 11
 ELEMENTS = sorted(range(1, N + 1), key=str)

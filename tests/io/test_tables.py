@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from pymc_twostage.io import read_draws
-from pymc_twostage.stage_one.labels import match_labels
+from pymc_twostage.stage_one.draws.labels import match_labels
 
 TRUTH = np.array([[1.25, 1234.5], [-3.125, 4.75], [5.5, 0.5]])
 BY_DRAW = "05001,05003\n1.25,1234.5\n-3.125,4.75\n5.5,0.5\n"

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pymc_twostage import StageOne
 from pymc_twostage.kernels import exact, local, proposals, sweep
-from pymc_twostage.stage_one.dependence import Dependence
+from pymc_twostage.stage_one.dependence.gaussian import Dependence
 from tests.checks import Z
 from tests.kernels.numpy_terms import CountTerms
 

@@ -45,7 +45,7 @@ def assert_frequencies(found, rows, log_weights):
 
 def test_iis_matches_enumeration():
     fit, terms = problem()
-    found, slopes = run(importance.IndependentSampler(fit, terms, VALUES, joint_moves=0), 4000)
+    found, slopes = run(importance.IISSampler(fit, terms, VALUES, joint_moves=0), 4000)
     rows, zetas = choices(DRAWS)
     assert_frequencies(found, rows, terms.batch(zetas, VALUES).sum(axis=1))
     assert (slopes == VALUES[1]).all()
@@ -53,7 +53,7 @@ def test_iis_matches_enumeration():
 
 def check_collapsed_move():
     fit, terms = problem()
-    found, slopes = run(importance.IndependentSampler(fit, terms, VALUES), 3000, tune=200)
+    found, slopes = run(importance.IISSampler(fit, terms, VALUES), 3000, tune=200)
     rows, zetas = choices(DRAWS)
     grid = np.linspace(-5, 5, 61)
     table = np.array(
@@ -87,7 +87,7 @@ def test_a_unit_keeps_its_pollutants_and_its_twins_together():
     draws = np.random.default_rng(0).normal(size=(20, 3, 2))
     draws[:, 2, 0] = draws[:, 0, 1]
     fit = StageOne(draws, marginals="normal", dependence="independent")._fit
-    found = run(importance.IndependentSampler(fit, CountTerms(np.eye(6)), VALUES), 50)[0]
+    found = run(importance.IISSampler(fit, CountTerms(np.eye(6)), VALUES), 50)[0]
     by_element = found[:, fit.site]
     assert (by_element[:, [0, 1, 4, 5]] == by_element[:, [0]]).all()
     assert (by_element[:, 2] == by_element[:, 3]).all()
@@ -97,7 +97,7 @@ def test_a_unit_keeps_its_pollutants_and_its_twins_together():
 def test_resampling_tends_to_the_normal_ratio_times_the_iis_target():
     draws = np.random.default_rng(4).normal(size=(8, 3)) @ np.triu(np.ones((3, 3)))
     fit, terms = problem(draws, "sample")
-    found = run(importance.ResampleSampler(fit, terms, 2000), 3000)[0]
+    found = run(importance.AISResampler(fit, terms, 2000), 3000)[0]
     rows, zetas = choices(draws)
     covariance, offsets = np.cov(draws.T), zetas - draws.mean(axis=0)
     excess = np.linalg.inv(covariance) - np.diag(1 / np.diag(covariance))

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from pymc_twostage import StageOne
-from pymc_twostage.stage_one import draws as draws_module
+from pymc_twostage.stage_one.draws import parsing
 
 RNG = np.random.default_rng(0)
 BASE = RNG.normal(size=(120, 12)) + RNG.normal(size=(120, 1))
@@ -157,7 +157,7 @@ def test_bad_input_is_named(draws, options, message):
 
 def test_too_many_numbers_are_refused_with_the_memory_needed():
     with pytest.raises(ValueError, match="about 80 GB"):
-        StageOne(np.broadcast_to(0.0, (1000, 4 * draws_module.MOST_NUMBERS // 1000)))
+        StageOne(np.broadcast_to(0.0, (1000, 4 * parsing.MOST_NUMBERS // 1000)))
 
 
 def test_a_path_is_pointed_to_the_reader():

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from pymc_twostage.stage_one.labels import match_labels
+from pymc_twostage.stage_one.draws.labels import match_labels
 
 COUNTY = [5001, 5001.0, "5001.0", "05001", " 05001", b"05001", np.int32(5001), np.str_("5001")]
 DAY = [

@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate, stats
 
 from pymc_twostage import StageOne
-from pymc_twostage.stage_one import neighbours
-from pymc_twostage.stage_one.contrast import effect_weights, held_out_ratio, widen
+from pymc_twostage.stage_one.dependence import neighbours
+from pymc_twostage.stage_one.estimation.contrast import effect_weights, held_out_ratio, widen
 from pymc_twostage.study.designs import kriged_field, paper_example
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, stats
 
 from pymc_twostage import StageOne
-from pymc_twostage.stage_one import estimation
+from pymc_twostage.stage_one.estimation import continuous
 
 
 def panel(count, places, days, seed=0):
@@ -23,8 +23,8 @@ def test_a_panels_density_is_close_to_the_truth(layout, monkeypatch):
     if layout == "day by place":
         draws = draws.transpose(0, 2, 1)
     if layout == "chosen on a window":
-        monkeypatch.setattr(estimation, "_WINDOW_SITES", 200)
-        monkeypatch.setattr(estimation, "_WINDOW_STEPS", 40)
+        monkeypatch.setattr(continuous, "_WINDOW_SITES", 200)
+        monkeypatch.setattr(continuous, "_WINDOW_STEPS", 40)
     density = StageOne(draws[:100])._fit.density
     assert density.structure.rule == "order"
     # Independence would lose 0.43 a site.

@@ -48,7 +48,7 @@ def test_forward_draws_follow_a_log_weight_column():
 def test_iis_and_whole_rows_match_enumeration():
     weights, terms = np.array([1.0, 3.0, 1.0, 1.5, 2.0]), CountTerms(np.eye(3))
     fit = ts.StageOne(DRAWS, weights=weights, dependence="independent")._fit
-    found = run(importance.IndependentSampler(fit, terms, VALUES, joint_moves=0), 4000)[0]
+    found = run(importance.IISSampler(fit, terms, VALUES, joint_moves=0), 4000)[0]
     picks, zetas = choices(DRAWS)
     assert_frequencies(
         found, picks, terms.batch(zetas, VALUES).sum(axis=1) + np.log(weights)[picks].sum(axis=1)

@@ -12,8 +12,8 @@ from pymc_twostage.io.areas.grid import Grid
 from pymc_twostage.io.objects.arrays import draw_dims
 from pymc_twostage.io.tables.cells import is_blank
 from pymc_twostage.io.variables import with_labels
-from pymc_twostage.stage_one.labels import label_key, match_labels, plain_labels, preview
-from pymc_twostage.stage_one.weights import WEIGHT, split_weights
+from pymc_twostage.stage_one.draws.labels import label_key, match_labels, plain_labels, preview
+from pymc_twostage.stage_one.draws.weights import WEIGHT, split_weights
 
 _log = logging.getLogger("pymc.twostage")
 

@@ -12,7 +12,7 @@ from pymc_twostage.io.request import Reading, ReadRequest, choose, left_out, not
 from pymc_twostage.io.tables.evidence import looks_transposed
 from pymc_twostage.io.variables import has_indices, take_variable
 from pymc_twostage.io.weights import could_be_weights, find_weights, weighted
-from pymc_twostage.stage_one.labels import preview
+from pymc_twostage.stage_one.draws.labels import preview
 
 
 def draw_dims(array: xr.DataArray) -> list[Hashable]:

@@ -16,7 +16,7 @@ from pymc_twostage.io.request import ReadRequest, UnclearError, left_out, noted,
 from pymc_twostage.io.tables.inference import read_table
 from pymc_twostage.io.tables.table import Table
 from pymc_twostage.io.weights import LOG_WEIGHT_COORD, could_be_weights, find_weights, weighted
-from pymc_twostage.stage_one.labels import preview
+from pymc_twostage.stage_one.draws.labels import preview
 
 _POSTERIOR_GROUPS = ("posterior", "posterior_predictive", "predictions")
 #: A list's keys, where its items are parts of one set of draws.

@@ -24,7 +24,7 @@ from pymc_twostage.io.request import (
 )
 from pymc_twostage.io.tables.table import Table
 from pymc_twostage.io.weights import LOG_WEIGHT_COORD
-from pymc_twostage.stage_one.labels import match_labels, preview
+from pymc_twostage.stage_one.draws.labels import match_labels, preview
 
 _log = logging.getLogger("pymc.twostage")
 

@@ -17,7 +17,7 @@ from pymc_twostage.io.tables.layouts import read_long, read_row_per_draw, read_r
 from pymc_twostage.io.tables.table import Table
 from pymc_twostage.io.variables import elements_of, has_indices
 from pymc_twostage.io.weights import could_be_weights
-from pymc_twostage.stage_one.labels import preview
+from pymc_twostage.stage_one.draws.labels import preview
 
 
 def read_table(table: Table, request: ReadRequest) -> xr.DataArray:

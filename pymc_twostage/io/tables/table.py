@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_twostage.io.names import ROW_NAMES, is_draw, words
 from pymc_twostage.io.tables import cells
-from pymc_twostage.stage_one.labels import preview
+from pymc_twostage.stage_one.draws.labels import preview
 
 _LOGICAL = {"TRUE": 1.0, "True": 1.0, "FALSE": 0.0, "False": 0.0}
 

@@ -14,7 +14,7 @@ from pymc_twostage.kernels import triangular
 from pymc_twostage.kernels.likelihood import exposures_at, stored_scores
 from pymc_twostage.kernels.prior import LatentPrior, combine, project, square
 from pymc_twostage.stage_one.fit import Fit
-from pymc_twostage.stage_one.marginals import map_site
+from pymc_twostage.stage_one.marginals.maps import map_site
 
 #: The flat exposures; the scores and their maps' slopes, in the dependence's order; and the
 #: remainders times stage one's own root.

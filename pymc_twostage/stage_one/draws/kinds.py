@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from pymc_twostage.stage_one.sites import column_blocks, first_copies
+from pymc_twostage.stage_one.draws.sites import column_blocks, first_copies
 
 
 class Kind(IntEnum):

@@ -7,8 +7,14 @@ from dataclasses import astuple
 import numpy as np
 from scipy import special
 
-from pymc_twostage.stage_one.constraints import Balanced, Constraint, Increments, Shares, Sorted
-from pymc_twostage.stage_one.draws import Draws
+from pymc_twostage.stage_one.constraints.forms import (
+    Balanced,
+    Constraint,
+    Increments,
+    Shares,
+    Sorted,
+)
+from pymc_twostage.stage_one.draws.checked import Draws
 from pymc_twostage.stage_one.options import Options
 
 #: A sum is constant if its sd is this small a part of what independent elements would give it.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize, sparse, special
 
-from pymc_twostage.stage_one.dependence import Dependence, radial_log_density
+from pymc_twostage.stage_one.dependence.gaussian import Dependence, radial_log_density
 
 
 @dataclass(frozen=True)

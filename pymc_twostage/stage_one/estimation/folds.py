@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_twostage.stage_one.dependence import VARIANCE_FLOOR
-from pymc_twostage.stage_one.marginals import Marginals
-from pymc_twostage.stage_one.shapes import Shape, fit_marginals
-from pymc_twostage.stage_one.structures import Geography, Scores, Structure
-from pymc_twostage.stage_one.vecchia import WeightPrior
-from pymc_twostage.stage_one.weights import effective_count
+from pymc_twostage.stage_one.dependence.estimators import Geography, Scores, Structure
+from pymc_twostage.stage_one.dependence.gaussian import VARIANCE_FLOOR
+from pymc_twostage.stage_one.dependence.vecchia import WeightPrior
+from pymc_twostage.stage_one.draws.weights import effective_count
+from pymc_twostage.stage_one.marginals.estimators import Shape, fit_marginals
+from pymc_twostage.stage_one.marginals.maps import Marginals
 
 FOLDS = 5
 

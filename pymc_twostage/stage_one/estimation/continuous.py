@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_twostage.stage_one.calibration import narrow, narrowing_needed, spread_target
-from pymc_twostage.stage_one.contrast import effect_weights, held_out_ratio, widen
 from pymc_twostage.stage_one.density import Density
-from pymc_twostage.stage_one.dependence import Dependence
-from pymc_twostage.stage_one.folds import FOLDS, Folds, SiteDraws
-from pymc_twostage.stage_one.selection import Search, Trial
-from pymc_twostage.stage_one.shapes import KERNELS, Shape, fit_marginals
-from pymc_twostage.stage_one.structures import SEARCHED, Geography, Scores, Structure
+from pymc_twostage.stage_one.dependence.estimators import SEARCHED, Geography, Scores, Structure
+from pymc_twostage.stage_one.dependence.gaussian import Dependence
+from pymc_twostage.stage_one.estimation.calibration import narrow, narrowing_needed, spread_target
+from pymc_twostage.stage_one.estimation.contrast import effect_weights, held_out_ratio, widen
+from pymc_twostage.stage_one.estimation.folds import FOLDS, Folds, SiteDraws
+from pymc_twostage.stage_one.estimation.selection import Search, Trial
+from pymc_twostage.stage_one.marginals.estimators import KERNELS, Shape, fit_marginals
 
 #: With fewer distinct draws nothing can be held out, and the plainest recipes are used.
 FEWEST_TO_SELECT = 10

@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 from scipy import fft, special
 
-from pymc_twostage.stage_one.marginals import Bounds, Marginals
-from pymc_twostage.stage_one.pooling import pool_means, pool_variances
-from pymc_twostage.stage_one.weights import effective_count, moments, sorted_columns
+from pymc_twostage.stage_one.draws.weights import effective_count, moments, sorted_columns
+from pymc_twostage.stage_one.marginals.maps import Bounds, Marginals
+from pymc_twostage.stage_one.marginals.pooling import pool_means, pool_variances
 
 #: Shapes are tabulated on normal scores between minus and plus this.
 REACH = 4.0

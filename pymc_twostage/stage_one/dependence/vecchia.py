@@ -12,7 +12,7 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from pymc_twostage.stage_one.dependence import VARIANCE_FLOOR
+from pymc_twostage.stage_one.dependence.gaussian import VARIANCE_FLOOR
 
 _PRIOR_SITES = 300
 _PRIOR_ROUNDS = 6

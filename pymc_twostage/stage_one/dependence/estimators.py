@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from pymc_twostage.stage_one import neighbours, vecchia
-from pymc_twostage.stage_one.dependence import VARIANCE_FLOOR, Dependence
-from pymc_twostage.stage_one.pooling import pool_variances
-from pymc_twostage.stage_one.time_axis import TimeAxis
-from pymc_twostage.stage_one.weights import effective_count, moments
+from pymc_twostage.stage_one.dependence import neighbours, vecchia
+from pymc_twostage.stage_one.dependence.gaussian import VARIANCE_FLOOR, Dependence
+from pymc_twostage.stage_one.dependence.time_axis import TimeAxis
+from pymc_twostage.stage_one.draws.weights import effective_count, moments
+from pymc_twostage.stage_one.marginals.pooling import pool_variances
 
 MAX_FACTORS = 120
 MAX_NEIGHBOURS = 30

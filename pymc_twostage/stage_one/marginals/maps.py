@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 
-from pymc_twostage.stage_one.steps import StepMaps
+from pymc_twostage.stage_one.marginals.steps import StepMaps
 
 #: How far inside a bound, in softness units, a value lying on it is taken to be.
 ON_BOUND = 1e-13

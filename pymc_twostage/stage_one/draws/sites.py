@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from pymc_twostage.stage_one.weights import effective_count, even_rows
+from pymc_twostage.stage_one.draws.weights import effective_count, even_rows
 
 #: A unit with more exposures than this is taken to hold one quantity, such as a time series.
 _MOST_COMPONENTS = 6

@@ -7,19 +7,20 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pymc_twostage.stage_one import agreement, sites
-from pymc_twostage.stage_one.constraints import Constraint
+from pymc_twostage.stage_one.constraints.detection import find_constraint
+from pymc_twostage.stage_one.constraints.forms import Constraint
 from pymc_twostage.stage_one.density import Density
-from pymc_twostage.stage_one.detection import find_constraint
-from pymc_twostage.stage_one.draws import Draws
-from pymc_twostage.stage_one.estimation import FEWEST_TO_SELECT, estimate, repeat
-from pymc_twostage.stage_one.folds import SiteDraws, distinct_count
-from pymc_twostage.stage_one.kinds import Kind, guess_kinds, implied_bounds, is_whole
-from pymc_twostage.stage_one.latent import estimate_tied
+from pymc_twostage.stage_one.dependence.estimators import Geography
+from pymc_twostage.stage_one.dependence.time_axis import TimeAxis
+from pymc_twostage.stage_one.draws import sites
+from pymc_twostage.stage_one.draws.checked import Draws
+from pymc_twostage.stage_one.draws.kinds import Kind, guess_kinds, implied_bounds, is_whole
+from pymc_twostage.stage_one.estimation import agreement
+from pymc_twostage.stage_one.estimation.continuous import FEWEST_TO_SELECT, estimate, repeat
+from pymc_twostage.stage_one.estimation.discrete import estimate_tied
+from pymc_twostage.stage_one.estimation.folds import SiteDraws, distinct_count
+from pymc_twostage.stage_one.estimation.progress import Progress
 from pymc_twostage.stage_one.options import Options
-from pymc_twostage.stage_one.progress import Progress
-from pymc_twostage.stage_one.structures import Geography
-from pymc_twostage.stage_one.time_axis import TimeAxis
 
 _TASK = "Fitting the stage-one density"
 #: A form of a constraint serves if the elements' sds are right to within this, on the log scale.

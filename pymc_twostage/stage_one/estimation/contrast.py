@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from pymc_twostage.stage_one.dependence import Dependence
-from pymc_twostage.stage_one.marginals import Marginals
-from pymc_twostage.stage_one.weights import effective_count
+from pymc_twostage.stage_one.dependence.gaussian import Dependence
+from pymc_twostage.stage_one.draws.weights import effective_count
+from pymc_twostage.stage_one.marginals.maps import Marginals
 
 #: The outcome's noise, as a share of the exposures' mean variance. This is strong feedback, where
 #: the shortfall matters most.

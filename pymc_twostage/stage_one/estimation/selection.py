@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_twostage.stage_one.calibration import Calibration, HeldOut
-from pymc_twostage.stage_one.dependence import Dependence
-from pymc_twostage.stage_one.folds import FOLDS, Folds, SiteDraws
-from pymc_twostage.stage_one.shapes import CANDIDATES, Shape
-from pymc_twostage.stage_one.structures import MAX_FACTORS, MAX_NEIGHBOURS, Structure
-from pymc_twostage.stage_one.weights import effective_count
+from pymc_twostage.stage_one.dependence.estimators import MAX_FACTORS, MAX_NEIGHBOURS, Structure
+from pymc_twostage.stage_one.dependence.gaussian import Dependence
+from pymc_twostage.stage_one.draws.weights import effective_count
+from pymc_twostage.stage_one.estimation.calibration import Calibration, HeldOut
+from pymc_twostage.stage_one.estimation.folds import FOLDS, Folds, SiteDraws
+from pymc_twostage.stage_one.marginals.estimators import CANDIDATES, Shape
 
 _FACTORS = (1, 2, 3, 5, 8, 12, 18, 27, 40, 60, 85, MAX_FACTORS)
 _NEIGHBOURS = (1, 4, 10, 18, MAX_NEIGHBOURS)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_twostage.stage_one import neighbours
+from pymc_twostage.stage_one.dependence import neighbours
 
 _FEWEST_STEPS = 8
 #: How much more alike adjacent positions must be than distant ones.

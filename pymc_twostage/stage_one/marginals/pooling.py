@@ -7,7 +7,7 @@ by more than that noise allows, so a unit that truly differs stays different.
 import numpy as np
 from scipy import special
 
-from pymc_twostage.stage_one.weights import effective_count, moments
+from pymc_twostage.stage_one.draws.weights import effective_count, moments
 
 _FEWEST_UNITS = 10
 

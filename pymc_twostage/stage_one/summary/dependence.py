@@ -11,10 +11,10 @@ from numba import njit
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
-from pymc_twostage.stage_one.dependence import Dependence
-from pymc_twostage.stage_one.neighbours import by_location
+from pymc_twostage.stage_one.dependence.gaussian import Dependence
+from pymc_twostage.stage_one.dependence.neighbours import by_location
+from pymc_twostage.stage_one.estimation.progress import Progress
 from pymc_twostage.stage_one.options import MOST_DENSE
-from pymc_twostage.stage_one.progress import Progress
 
 #: A full matrix for this few sites is quick as it is.
 _MOST_EXACT = 250

@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 
 from pymc_twostage.stage_one.density import Density
-from pymc_twostage.stage_one.kinds import Kind
-from pymc_twostage.stage_one.weights import effective_count
+from pymc_twostage.stage_one.draws.kinds import Kind
+from pymc_twostage.stage_one.draws.weights import effective_count
 
 _SITES, _LEVELS, _SIMULATED = 200, 40, 2000
 #: A smaller shortfall, in the chance that two sites agree, is too slight to matter.

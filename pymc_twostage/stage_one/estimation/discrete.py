@@ -13,17 +13,17 @@ import numpy as np
 from numba import njit
 from scipy import sparse, special
 
-from pymc_twostage.stage_one import estimation
 from pymc_twostage.stage_one.density import Density
-from pymc_twostage.stage_one.dependence import Dependence
-from pymc_twostage.stage_one.folds import SiteDraws
-from pymc_twostage.stage_one.kinds import Kind
-from pymc_twostage.stage_one.marginals import Bounds, Marginals
-from pymc_twostage.stage_one.selection import Search
-from pymc_twostage.stage_one.shapes import KERNELS, REACH, Shape, fit_marginals
-from pymc_twostage.stage_one.sites import looks_dependent
-from pymc_twostage.stage_one.steps import fit_steps
-from pymc_twostage.stage_one.structures import Geography, Structure
+from pymc_twostage.stage_one.dependence.estimators import Geography, Structure
+from pymc_twostage.stage_one.dependence.gaussian import Dependence
+from pymc_twostage.stage_one.draws.kinds import Kind
+from pymc_twostage.stage_one.draws.sites import looks_dependent
+from pymc_twostage.stage_one.estimation import continuous
+from pymc_twostage.stage_one.estimation.folds import SiteDraws
+from pymc_twostage.stage_one.estimation.selection import Search
+from pymc_twostage.stage_one.marginals.estimators import KERNELS, REACH, Shape, fit_marginals
+from pymc_twostage.stage_one.marginals.maps import Bounds, Marginals
+from pymc_twostage.stage_one.marginals.steps import fit_steps
 
 #: Rounds go on until they have used this many numbers, within these limits.
 _WORK, _FEWEST_ROUNDS, _MOST_ROUNDS = 2_000_000, 20, 60
@@ -39,7 +39,7 @@ def estimate_tied(
     kinds: np.ndarray,
     marginals: str,
     dependence: str | np.ndarray,
-    report: estimation.Report,
+    report: continuous.Report,
 ) -> Density:
     """Fit maps and a dependence to sites of several kinds; ``take`` gives the draws of some."""
     everything = take(np.arange(len(kinds)))
@@ -60,7 +60,7 @@ def estimate_tied(
         )
     elif dependence != "independent" and len(ordered) > 1:
         draws = everything if len(ordered) == len(kinds) else take(ordered)
-        if draws.distinct >= estimation.FEWEST_TO_SELECT:
+        if draws.distinct >= continuous.FEWEST_TO_SELECT:
             fitted, name, structure = _fit_dependence(
                 draws, low.take(ordered, axis=1), high.take(ordered, axis=1), dependence, report
             )
@@ -71,7 +71,7 @@ def estimate_tied(
 
 
 def _fit_maps(
-    draws: SiteDraws, kinds: np.ndarray, marginals: str, report: estimation.Report
+    draws: SiteDraws, kinds: np.ndarray, marginals: str, report: continuous.Report
 ) -> tuple[Marginals, Shape]:
     """Return smooth maps for the continuous sites and steps for the rest."""
     count, size = draws.values.shape
@@ -82,8 +82,8 @@ def _fit_maps(
         free = Bounds(np.full(size, -np.inf), np.full(size, np.inf), np.ones(size))
         return Marginals(np.zeros(size), np.ones(size), np.empty((0, 3)), REACH, free, steps), shape
     own = draws.take(smooth, Geography(None, None))
-    if own.distinct >= estimation.FEWEST_TO_SELECT:
-        shape = Search(own, estimation.CHOOSING_WORK, report).rank_shapes(marginals, shape)[0]
+    if own.distinct >= continuous.FEWEST_TO_SELECT:
+        shape = Search(own, continuous.CHOOSING_WORK, report).rank_shapes(marginals, shape)[0]
     elif marginals == "kde":
         shape = KERNELS[0]
     maps = fit_marginals(own.values, own.weights, own.lower, own.upper, shape)
@@ -93,7 +93,7 @@ def _fit_maps(
 
 
 def _fit_dependence(
-    draws: SiteDraws, low: np.ndarray, high: np.ndarray, option: str, report: estimation.Report
+    draws: SiteDraws, low: np.ndarray, high: np.ndarray, option: str, report: continuous.Report
 ) -> tuple[Dependence, str, Structure | None]:
     rng, size = np.random.default_rng(0), draws.size
     uniform = rng.uniform(special.ndtr(low), special.ndtr(high))
@@ -108,7 +108,7 @@ def _fit_dependence(
     allowed = "auto" if option == "sample" else option
 
     def choose(allowed: str) -> Structure:
-        search = Search(estimation.window(hidden), estimation.CHOOSING_WORK, report)
+        search = Search(continuous.window(hidden), continuous.CHOOSING_WORK, report)
         return search.best_structure(_SCORES, allowed, False).structure
 
     structure = choose(allowed)
@@ -128,11 +128,11 @@ def _fit_dependence(
             fitted = _standardised(trial.calibration.apply(fitted), 64)
             scores[unseen] = redraw(scores[unseen], low[unseen], high[unseen], fitted, rng)
     if option == "sample":
-        return *estimation.given_dependence(option, scores, draws.weights), None
+        return *continuous.given_dependence(option, scores, draws.weights), None
     if structure == Structure():
         return Dependence.diagonal(np.ones(size)), "independent", structure
-    trial = Search(hidden, estimation.CHOOSING_WORK, report).score(_SCORES, structure, False)
-    fitted = estimation.calibrated(trial, hidden.scores(_SCORES, None, {})[1], None)[0]
+    trial = Search(hidden, continuous.CHOOSING_WORK, report).score(_SCORES, structure, False)
+    fitted = continuous.calibrated(trial, hidden.scores(_SCORES, None, {})[1], None)[0]
     return _standardised(fitted, 2048), structure.describe(), structure
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_twostage.stage_one.kinds import Kind
+from pymc_twostage.stage_one.draws.kinds import Kind
 
 #: Scores are cut off here, so that every site's pieces can be laid end to end on one line.
 _LIMIT = 16.0

@@ -12,13 +12,15 @@ import xarray as xr
 from scipy import sparse, special, stats
 
 from pymc_twostage.stage_one.density import Density
-from pymc_twostage.stage_one.dependence import Dependence
-from pymc_twostage.stage_one.draws import FEWEST_DRAWS, Draws
+from pymc_twostage.stage_one.dependence.gaussian import Dependence
+from pymc_twostage.stage_one.draws.alignment import align, per_element
+from pymc_twostage.stage_one.draws.checked import Draws
+from pymc_twostage.stage_one.draws.labels import is_row_count
+from pymc_twostage.stage_one.draws.parsing import FEWEST_DRAWS, parse_draws
 from pymc_twostage.stage_one.fit import Fit, select_units
-from pymc_twostage.stage_one.given_dependence import Precision, from_correlation, from_range
-from pymc_twostage.stage_one.labels import is_row_count
-from pymc_twostage.stage_one.marginals import Bounds, Marginals
+from pymc_twostage.stage_one.marginals.maps import Bounds, Marginals
 from pymc_twostage.stage_one.options import Options
+from pymc_twostage.stage_one.summary.dependence import Precision, from_correlation, from_range
 
 _REACH = 5.0
 
@@ -135,7 +137,7 @@ def _means(mean: Any, wanted: Any) -> Draws:
     else:
         rows = np.stack([np.asarray(mean)] * FEWEST_DRAWS)
     try:
-        return Draws.parse(rows)
+        return parse_draws(rows)
     except (TypeError, ValueError) as error:
         raise ValueError(f"mean must hold one finite number for each unit. {error}") from None
 
@@ -145,7 +147,7 @@ def _spread(sd: Any, precision: Precision | None, means: Draws) -> np.ndarray:
         if precision is None:
             raise TypeError("from_summary needs each unit's sd, or else a precision matrix.")
         return np.sqrt(precision.variances())
-    spread = means.per_element(sd, "sd")
+    spread = per_element(means, sd, "sd")
     if not (valid := np.isfinite(spread) & (spread >= 0)).all():
         first = int(valid.argmin())
         raise ValueError(
@@ -171,7 +173,7 @@ def _precision(value: Any, means: Draws) -> Precision:
     size = means.flat.shape[1]
     if not sparse.issparse(value):
         value = (
-            means.align(value, "precision", (0, 0)) if len(means.shape) == 1 else np.array(value)
+            align(means, value, "precision", (0, 0)) if len(means.shape) == 1 else np.array(value)
         )
     if value.shape != (size, size):
         raise ValueError(

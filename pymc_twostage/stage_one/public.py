@@ -5,7 +5,7 @@ import os
 from typing import Any, Self
 
 from pymc_twostage.stage_one import storage
-from pymc_twostage.stage_one.draws import Draws
+from pymc_twostage.stage_one.draws.parsing import parse_draws
 from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.options import Options
 
@@ -45,7 +45,7 @@ class StageOne:
         lower: Any = None,
         upper: Any = None,
     ) -> None:
-        parsed = Draws.parse(draws, weights=weights)
+        parsed = parse_draws(draws, weights=weights)
         options = Options.parse(
             parsed, marginals, dependence, locations, lower, upper, kind, constraint
         )

@@ -1,0 +1,1 @@
+"""The joint law of the scores, and its estimators."""

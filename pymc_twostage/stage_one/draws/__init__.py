@@ -1,0 +1,1 @@
+"""The draws as given: parsing, labels, weights, and what kind of values they hold."""

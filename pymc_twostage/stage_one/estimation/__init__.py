@@ -1,0 +1,1 @@
+"""From checked draws to a density, with held-out draws choosing among the estimators."""
