@@ -13,12 +13,15 @@ SIZE, DRAWS = 200, 4000
 
 def assert_matches(idata, names, log_posterior, start):
     """Compare means and sds with those of a joint posterior, found by importance sampling."""
-    peak = optimize.minimize(lambda p: -log_posterior(*p), start)
-    proposal = stats.multivariate_t(peak.x, 1.5 * peak.hess_inv, df=5, seed=0)
-    points = proposal.rvs(8000)
-    with np.errstate(all="ignore"):
-        logs = np.nan_to_num([log_posterior(*point) for point in points], nan=-np.inf)
-    weights = special.softmax(logs - proposal.logpdf(points))
+    centre = optimize.minimize(lambda p: -log_posterior(*p), start, method="Nelder-Mead").x
+    cov = 0.1**2 * np.eye(len(centre))
+    for count in (1500, 1500, 8000):  # Each round fits the proposal of the next.
+        proposal = stats.multivariate_t(centre, 1.2 * cov, df=5, seed=count)
+        points = proposal.rvs(count)
+        with np.errstate(all="ignore"):
+            logs = np.nan_to_num([log_posterior(*point) for point in points], nan=-np.inf)
+        weights = special.softmax(logs - proposal.logpdf(points))
+        centre, cov = weights @ points, np.cov(points.T, aweights=weights)
     assert 1 / (weights**2).sum() > 1500
     for name, values in zip(names, points.T, strict=True):
         mean = weights @ values
