@@ -125,7 +125,7 @@ DESIGNS = {
 }
 
 
-def measure(name, iterations=1000):
+def measure(name, iterations=500):
     design = DESIGNS[name](np.random.default_rng(0))
     stage_one, models = ts.StageOne(design.draws, locations=design.locations), []
     for auto_step in (True, False, None):

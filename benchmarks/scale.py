@@ -19,20 +19,18 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def many_units(n, located):
+def many_units(n):
     idle = peak_megabytes()
     problem = grid(np.random.default_rng(0), n)
     start = time.process_time()
     with pm.Model() as model:
-        zeta = ts.StageOneDraws(
-            "zeta", problem.draws, locations=problem.locations if located else None
-        )
+        zeta = ts.StageOneDraws("zeta", problem.draws, locations=problem.locations)
         fitting = time.process_time() - start
         problem.outcome(zeta)
-    timing = with_pymc(model, draws=600, tune=400, var_names=PARAMETERS)
+    timing = with_pymc(model, draws=200, tune=200, var_names=PARAMETERS)
     return (
-        f"{n:,}", "yes" if located else "no", zeta.owner.op.stage_one.density.structure.describe(),
-        f"{fitting:.0f}", f"{timing.sampling:.1f}", f"{timing.ess / 600:.2f}",
+        f"{n:,}", zeta.owner.op.stage_one.density.structure.describe(),
+        f"{fitting:.0f}", f"{timing.sampling / 0.4:.1f}", f"{timing.ess / 200:.2f}",
         f"{peak_megabytes():.0f}", f"{peak_megabytes() - idle:.0f}",
     )  # fmt: skip
 
@@ -78,7 +76,6 @@ def in_fresh_process(function, *arguments):
 def main():
     header(
         "units",
-        "locations",
         "dependence",
         "fit (s)",
         "ms an iteration",
@@ -86,8 +83,8 @@ def main():
         "peak MB",
         "MB over imports",
     )
-    for n, located in ((500, True), (5000, True), (50_000, True), (50_000, False)):
-        row(*in_fresh_process(many_units, n, located))
+    for n in (500, 5000, 50_000):
+        row(*in_fresh_process(many_units, n))
     header("places x days", "fit (s)", "compile (s)", "200 iterations (s)", "ESS", "peak MB")
     for days in (365, 3650):
         row(*in_fresh_process(long_panel, 100, days))
