@@ -1,4 +1,4 @@
-"""Effective draws a second, beside the paper's algorithm and beside nutpie on the same stage one."""
+"""Effective draws a second, beside the paper's algorithm and beside nutpie."""
 
 import time
 import warnings
