@@ -25,11 +25,11 @@ _WINDOW_SITES, _WINDOW_STEPS = 7_500, 120
 #: In a longer panel no neighbours are searched for, as that takes time in the square of the sites.
 _MOST_SEARCHED = 60_000
 
-Report = Callable[[str], None]
+LogProgress = Callable[[str], None]
 
 
 def estimate(
-    draws: SiteDraws, marginals: str, dependence: str | np.ndarray, report: Report
+    draws: SiteDraws, marginals: str, dependence: str | np.ndarray, report: LogProgress
 ) -> Density:
     """Search within what the user's options allow, and fit the winner to all the draws."""
     name = dependence if isinstance(dependence, str) else "matrix"
@@ -49,7 +49,7 @@ def estimate(
 
 
 def repeat(
-    draws: SiteDraws, chosen: Density, dependence: str | np.ndarray, report: Report
+    draws: SiteDraws, chosen: Density, dependence: str | np.ndarray, report: LogProgress
 ) -> Density:
     """Fit the recipes of an earlier choice, as far as these draws support them."""
     assert chosen.shape is not None

@@ -39,7 +39,7 @@ def estimate_tied(
     kinds: np.ndarray,
     marginals: str,
     dependence: str | np.ndarray,
-    report: continuous.Report,
+    report: continuous.LogProgress,
 ) -> Density:
     """Fit maps and a dependence to sites of several kinds; ``take`` gives the draws of some."""
     everything = take(np.arange(len(kinds)))
@@ -71,7 +71,7 @@ def estimate_tied(
 
 
 def _fit_maps(
-    draws: SiteDraws, kinds: np.ndarray, marginals: str, report: continuous.Report
+    draws: SiteDraws, kinds: np.ndarray, marginals: str, report: continuous.LogProgress
 ) -> tuple[Marginals, Shape]:
     """Return smooth maps for the continuous sites and steps for the rest."""
     count, size = draws.values.shape
@@ -93,7 +93,7 @@ def _fit_maps(
 
 
 def _fit_dependence(
-    draws: SiteDraws, low: np.ndarray, high: np.ndarray, option: str, report: continuous.Report
+    draws: SiteDraws, low: np.ndarray, high: np.ndarray, option: str, report: continuous.LogProgress
 ) -> tuple[Dependence, str, Structure | None]:
     rng, size = np.random.default_rng(0), draws.size
     uniform = rng.uniform(special.ndtr(low), special.ndtr(high))
