@@ -96,7 +96,7 @@ def test_stage_one_shows_the_fitted_density_and_correlations():
 def test_discrete_draws_get_only_histograms():
     stage_one = ts.StageOne(np.random.default_rng(0).random((100, 3)) < 0.4)
     assert len(ts.plot_stage_one(stage_one).patches) == 3
-    with pytest.raises(ValueError, match="needs a density"):
+    with pytest.raises(ValueError, match="needs smooth draws"):
         ts.plot_stage_one(stage_one, kind="quantiles")
 
 
