@@ -22,6 +22,8 @@ _REFITS = {4: 1, 12: 1, 24: 2, 48: 3, 96: 3, 192: 4}
 _EARLY, _EARLY_DEPTH = 48, 6
 #: Three steps of this size make half a turn, so a longer one gains nothing.
 _LARGEST_STEP = 1.0
+#: How far past the length that it needs a trajectory is let go.
+_OVERSHOOT = 1.3
 #: With the slow elements held, this much of a turn renews the rest well enough.
 _BRIEF = 1.0
 #: A window keeps at most this many numbers.
@@ -100,8 +102,13 @@ class HamiltonianSampler:
         if self.metric is None:
             metric, _ = fit_metric(self.target, first_metric(self.target, start), [start], 1)
             self.metric = correct_metric(metric, [start])[0]
+        size = self.step_size.value(tune)
+        if not tune and not len(held) and math.isfinite(self._longest):
+            # The last doubling overshoots, so the same number of steps can be made more exact.
+            steps = 2 ** math.ceil(math.log2(self._longest / (0.9 * size) + 1)) - 1
+            size = min(size, _OVERSHOOT * self._longest / steps)
         # A fixed size could fall in step with the turning.
-        size = self.step_size.value(tune) * (0.9 + 0.2 * rng.random())
+        size *= 0.9 + 0.2 * rng.random()
         early = tune and self._tuned < _EARLY
         metric, longest = self.metric, self._longest
         if len(held):
