@@ -11,7 +11,7 @@ import pymc as pm
 import pymc_twostage as ts
 from benchmarks.designs import panel
 from benchmarks.problems import counties, grid, header, row
-from benchmarks.timing import PARAMETERS, with_pymc
+from benchmarks.timing import with_pymc
 
 
 def peak_megabytes():
@@ -27,7 +27,7 @@ def many_units(n):
         zeta = ts.StageOneDraws("zeta", problem.draws, locations=problem.locations)
         fitting = time.process_time() - start
         problem.outcome(zeta)
-    timing = with_pymc(model, draws=200, tune=200, var_names=PARAMETERS)
+    timing = with_pymc(model, draws=200, tune=200, var_names=["intercept", "slope", "variance"])
     return (
         f"{n:,}", zeta.owner.op.stage_one.density.structure.describe(),
         f"{fitting:.0f}", f"{timing.sampling / 0.4:.1f}", f"{timing.ess / 200:.2f}",
