@@ -26,3 +26,15 @@ def washington():
     if not path.exists():
         pytest.skip("the Washington draws are not beside the checkout")
     return pd.read_csv(path)
+
+
+@pytest.fixture
+def interpreted(request):
+    """Run PyTensor's graphs without compiling them, unless the test is marked ``both``."""
+    import pytensor
+
+    if request.node.get_closest_marker("both"):
+        yield
+    else:
+        with pytensor.config.change_flags(mode="FAST_COMPILE"):
+            yield

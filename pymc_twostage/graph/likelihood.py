@@ -21,7 +21,7 @@ from pymc_twostage.graph.compiled import Compiled, DataWatch
 from pymc_twostage.graph.fixed import Fixed
 from pymc_twostage.graph.parameters import is_ordinary
 from pymc_twostage.graph.split import Split, contradicts, coupled, prove
-from pymc_twostage.graph.terms import divide, log_densities
+from pymc_twostage.graph.terms import NamedLogps, divide, log_densities
 from pymc_twostage.graph.walk import copy, dependents, rebuild
 
 __all__ = ["Likelihood", "Split", "proved_split"]
@@ -84,9 +84,7 @@ class Likelihood:
         self._width = int(np.prod(shape[1:]))
 
         self._zeta = zeta = pt.tensor(rv.name, dtype=rv.dtype, shape=shape)
-        logps = log_densities(model, {rv: zeta})
-        logps = localise_checks(logps, zeta, Fixed(self._shapes), check_bounds=model.check_bounds)
-        self._terms, rest = divide(logps, zeta)
+        self._terms, rest = _divided(model, rv, zeta, Fixed(self._shapes))
         parts = [term for _, term in self._terms]
 
         in_terms, in_rest = set(ancestors(parts)), set(ancestors(rest))
@@ -243,9 +241,15 @@ def proved_split(model: pm.Model, rv: Variable, point: Mapping[str, np.ndarray])
     """Say how the terms depend on a variable, without compiling or the numerical check."""
     fixed = Fixed({value: np.shape(point[value.name]) for value in model.value_vars})
     zeta = pt.tensor(rv.name, dtype=rv.dtype, shape=Fixed({}).shape(rv))
+    return prove(_divided(model, rv, zeta, fixed)[0], zeta, fixed)
+
+
+def _divided(
+    model: pm.Model, rv: Variable, zeta: Variable, fixed: Fixed
+) -> tuple[NamedLogps, list[Variable]]:
+    """Return the terms that depend on ``zeta``, which stands for ``rv``, and all the others."""
     logps = log_densities(model, {rv: zeta})
-    logps = localise_checks(logps, zeta, fixed, check_bounds=model.check_bounds)
-    return prove(divide(logps, zeta)[0], zeta, fixed)
+    return divide(localise_checks(logps, zeta, fixed, check_bounds=model.check_bounds), zeta)
 
 
 def _choose_probes(probes: np.ndarray | None, size: int) -> np.ndarray:

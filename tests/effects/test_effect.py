@@ -6,7 +6,6 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
@@ -33,14 +32,7 @@ MEMBERS = (np.arange(3)[:, None] == STATE) / 4
 ROW = RNG.integers(N, size=60)
 UP = {"zeta": lambda z: z + 10}
 
-
-@pytest.fixture(autouse=True)
-def _interpreted(request):
-    if request.node.get_closest_marker("both"):
-        yield
-    else:
-        with pytensor.config.change_flags(mode="FAST_COMPILE"):
-            yield
+pytestmark = pytest.mark.usefixtures("interpreted")
 
 
 def exposure(draws=DRAWS, name="zeta", **options):

@@ -193,11 +193,11 @@ class JointSampler:
                 self._collapsed.append(CollapsedMoves(target, copy))
         copied = {copy.stage_one for copy in self._copies}
         for index, whites in enumerate(target.whites):
-            if index not in copied and self._precondition:
+            if index in copied:
+                continue
+            if self._precondition:
                 precondition(target, index, position)
-            if index not in copied and len(
-                slopes := find_slopes(partial(matters, whites), position[small])
-            ):
+            if len(slopes := find_slopes(partial(matters, whites), position[small])):
                 reflection = Reflection.of(slopes, inverse.T @ inverse)
                 self._reflections.append((whites, reflection, Schedule(_REFLECT_EVERY)))
 
