@@ -11,13 +11,13 @@ from benchmarks.problems import PROBLEMS, header, row
 from benchmarks.timing import with_nutpie, with_pymc
 
 
-def rival_model(problem, fit):
+def rival_model(problem, partial):
     """What a PyMC user would write, given the true stage one or else our fitted Gaussian."""
     mean, cov, site = problem.mean, problem.cov, slice(None)
     if cov is None:
-        marginals, site = fit.density.marginals, fit.site
+        marginals, site = partial.density.marginals, partial.site
         mean, scale = marginals.loc, marginals.scale
-        cov = fit.density.dependence.covariance(np.arange(len(scale))) * np.outer(scale, scale)
+        cov = partial.density.dependence.covariance(np.arange(len(scale))) * np.outer(scale, scale)
     if cov.ndim == 2 and not np.triu(cov, 1).any():
         cov = np.diag(cov)
     with pm.Model() as model:
@@ -50,7 +50,7 @@ def measure(name):
         )
         # Its long chain steadies the ESS; charge it the same share of tuning as the others.
         paper = f"{slow.ess / (slow.sampling * 6000 / 3300):.1f}"
-    rival = with_nutpie(rival_model(problem, stage_one._fit)).rate
+    rival = with_nutpie(rival_model(problem, stage_one._partial)).rate
     times = (f"{fitting:.1f}", f"{default.compiling:.1f}")
     row(
         name,

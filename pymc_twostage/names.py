@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 
 def choose_names(
@@ -32,20 +32,20 @@ def element_names(draws: xr.DataArray) -> list[str]:
     return [f"{draws.name}[{', '.join(map(str, place))}]" for place in places]
 
 
-def with_model_labels(fit: Fit, model: pm.Model, name: str) -> Fit:
+def with_model_labels(partial: PartialPosterior, model: pm.Model, name: str) -> PartialPosterior:
     """Return a variable's fit, with the dims and coords that the model gives it."""
-    dims, labels = list(fit.draws.dims), list(fit.draws.labels)
+    dims, labels = list(partial.draws.dims), list(partial.draws.labels)
     for axis, dim in enumerate(model.named_vars_to_dims.get(name) or ()):
         dims[axis] = dim or dims[axis]
         if (coords := model.coords.get(dim)) is not None:
             labels[axis] = pd.Index(coords, tupleize_cols=False)
     named = tuple(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(dims))
-    return replace(fit, draws=replace(fit.draws, dims=named, labels=tuple(labels)))
+    return replace(partial, draws=replace(partial.draws, dims=named, labels=tuple(labels)))
 
 
-def unit_axes(fit: Fit) -> list[pd.Index]:
+def unit_axes(partial: PartialPosterior) -> list[pd.Index]:
     """Return the labels along each axis of a draw, or the positions where there are none."""
-    draws = fit.draws
+    draws = partial.draws
     axes = zip(draws.shape, draws.labels, draws.dims, strict=True)
     return [
         (pd.RangeIndex(size) if labels is None else labels.to_flat_index()).rename(dim)
@@ -53,9 +53,9 @@ def unit_axes(fit: Fit) -> list[pd.Index]:
     ]
 
 
-def unit_index(fit: Fit) -> pd.Index:
+def unit_index(partial: PartialPosterior) -> pd.Index:
     """Return the label of each flat element of a draw."""
-    axes = unit_axes(fit) or [pd.RangeIndex(1)]
+    axes = unit_axes(partial) or [pd.RangeIndex(1)]
     return pd.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0]
 
 

@@ -157,12 +157,12 @@ def test_rows_outcomes_gaps_constants_and_twins():
 
 def test_a_shared_scale_factors_neighbours_and_skewed_marginals():
     draws = np.exp(DRAWS / 2)
-    fit = ts.StageOne(draws, marginals="flexible", dependence="independent", lower=0)._fit
+    partial = ts.StageOne(draws, marginals="flexible", dependence="independent", lower=0)._partial
     root = sparse.csr_array(1.5 * np.eye(N) - 0.6 * np.eye(N, k=-1))
     dependence = Dependence(root, np.linspace(0.2, 0.8, N)[:, None], np.arange(N), nu=4.0)
-    density = replace(fit.density, dependence=dependence)
+    density = replace(partial.density, dependence=dependence)
     with pm.Model() as model:
-        zeta = register(model, "zeta", replace(fit, density=density), None, True)
+        zeta = register(model, "zeta", replace(partial, density=density), None, True)
         pm.Normal("y", (zeta - 1) ** 2, 0.1, observed=(draws[0] - 1) ** 2)
     found = pooled(scored(model, posterior(model, 2, zeta=draws[0]))["y"])[0]
 

@@ -40,7 +40,7 @@ class Case:
             mu = pm.Deterministic("mu", pm.Normal("slope", 0, 5) * zeta + x, dims="county")
             pm.Normal("y", mu, SIGMA, observed=self.y, dims="county")
         assert (self.model.rvs_to_transforms[zeta] is not None) == transformed
-        self.fit = zeta.owner.op.stage_one
+        self.partial = zeta.owner.op.stage_one
         self.zeta = self.draws[:200:5].repeat(5, axis=0)
         self.idata = posterior(self.model, 100, zeta=self.zeta, slope=2.0)
 
@@ -73,10 +73,10 @@ def assert_noise(residuals):
 
 def exact_moments(case):
     """Return the posterior mean and sd of the exposures at slope 2, by quadrature."""
-    density, site = case.fit.density, case.fit.site
+    density, site = case.partial.density, case.partial.site
     covariance = density.dependence.covariance(np.arange(site.max() + 1))
     scores = np.linspace(-8, 8, 4001)[:, None] * np.sqrt(np.diag(covariance))
-    values = case.fit.expand(density.marginals.forward(scores)[0])
+    values = case.partial.expand(density.marginals.forward(scores)[0])
     terms = stats.norm.logpdf(case.y, 2 * values + X, SIGMA) @ (site[:, None] == site)
     weights = np.exp(terms) * stats.norm.pdf(np.linspace(-8, 8, 4001))[:, None]
     mean = np.average(values, axis=0, weights=weights)
@@ -130,7 +130,7 @@ def test_a_derived_model_keeps_the_density_the_step_and_the_tools(case, change):
     point = {name: case.model.initial_point()[name] + 0.1}
     found, expected = (m.logp(m["zeta"]).eval(point) for m in (model, case.model))
     assert found == pytest.approx(expected)
-    assert ts.AISStep(model["zeta"], model=model).fit.draws.values.shape == case.draws.shape
+    assert ts.AISStep(model["zeta"], model=model).partial.draws.values.shape == case.draws.shape
     found, expected = (
         ts.log_likelihood(posterior(case.model, 2, zeta=case.draws[0], slope=2.0), m)
         for m in (model, case.model)
@@ -151,8 +151,8 @@ def test_densities_and_deterministics_use_each_draws_own_exposures(case):
     mu = 2 * case.zeta + X
     np.testing.assert_allclose(pooled(computed["mu"]), mu)
     np.testing.assert_allclose(pooled(likelihood["y"]), stats.norm.logpdf(case.y, mu, SIGMA))
-    sites = case.zeta[:, case.fit.first_element]
-    np.testing.assert_allclose(pooled(prior["zeta"]), case.fit.density.log_density(sites))
+    sites = case.zeta[:, case.partial.first_element]
+    np.testing.assert_allclose(pooled(prior["zeta"]), case.partial.density.log_density(sites))
 
 
 @pytest.mark.both

@@ -82,8 +82,13 @@ def _identity(model: pm.Model) -> Iterator[Any]:
     """Give what makes a model this one, in a form that is the same in every process."""
     yield [model.coords, model.named_vars_to_dims, [rv.name for rv in model.potentials]]
     for rv in stage_one_variables(model):
-        fit = rv.owner.op.stage_one
-        yield [vars(fit.options), fit.describe(), fit.draws.weights, rv.owner.op.auto_step]
+        partial = rv.owner.op.stage_one
+        yield [
+            vars(partial.options),
+            partial.describe(),
+            partial.draws.weights,
+            rv.owner.op.auto_step,
+        ]
     observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
     # The forward graph does not show a CustomDist's logp, and the log density has no Deterministic.
     terms = model.logp(sum=False)

@@ -18,7 +18,7 @@ from pymc_twostage.discrepancy import discrepancies
 from pymc_twostage.graph.fixed import Fixed, NotFixedError
 from pymc_twostage.graph.terms import is_stage_one
 from pymc_twostage.graph.walk import TAKE, dependents, kind, scalar_name
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 #: A smaller share of the effect is too slight to warn of.
 _SLIGHT_LOSS = 0.1
@@ -80,12 +80,20 @@ def _by_unit(data: Variable, unit: np.ndarray, zeta: Variable, fixed: Fixed) -> 
         return sums / np.bincount(unit, minlength=len(sums))[:, None]
 
 
-def check_covariates(name: str, fit: Fit, covariates: dict[str, np.ndarray]) -> list[Check]:
+def check_covariates(
+    name: str, partial: PartialPosterior, covariates: dict[str, np.ndarray]
+) -> list[Check]:
     """Say what share of the effect is lost if stage one never saw these covariates."""
-    if not covariates or fit.constraint is not None or len(fit.first_element) < _FEWEST_UNITS:
+    if (
+        not covariates
+        or partial.constraint is not None
+        or len(partial.first_element) < _FEWEST_UNITS
+    ):
         return []
-    smooth = fit.density is not None and fit.density.dependence.root.nnz > len(fit.first_element)
-    means, *columns = _whiten(fit, [fit.draws.moments()[0][:, None], *covariates.values()])
+    smooth = partial.density is not None and partial.density.dependence.root.nnz > len(
+        partial.first_element
+    )
+    means, *columns = _whiten(partial, [partial.draws.moments()[0][:, None], *covariates.values()])
     size, total, basis = len(means), float((means**2).sum()), _basis(np.hstack(columns))
     if not (0 < basis.shape[1] < size / 2 and total > 0):
         return []
@@ -108,14 +116,16 @@ def check_covariates(name: str, fit: Fit, covariates: dict[str, np.ndarray]) -> 
     return [Check(f"{name}: covariates", finding, warning)]
 
 
-def _whiten(fit: Fit, tables: list[np.ndarray]) -> list[np.ndarray]:
+def _whiten(partial: PartialPosterior, tables: list[np.ndarray]) -> list[np.ndarray]:
     """Transform columns so that stage one's errors would be independent, and take out the level."""
-    spread = fit.draws.moments()[1][fit.first_element]
+    spread = partial.draws.moments()[1][partial.first_element]
     scale = np.maximum(spread, 0.1 * np.median(spread))[:, None]
     shared = 1 / scale
-    tables = [np.nan_to_num(t - np.nanmean(t, axis=0))[fit.first_element] / scale for t in tables]
-    if fit.density is not None:
-        dependence = fit.density.dependence
+    tables = [
+        np.nan_to_num(t - np.nanmean(t, axis=0))[partial.first_element] / scale for t in tables
+    ]
+    if partial.density is not None:
+        dependence = partial.density.dependence
         shared = dependence.root @ np.hstack([shared, dependence.loadings])
         tables = [dependence.root @ table for table in tables]
     shared = _basis(shared)

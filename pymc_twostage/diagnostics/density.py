@@ -10,7 +10,7 @@ from pymc_twostage.diagnostics.report import Check
 from pymc_twostage.diagnostics.subject import Subject, affordable, spaced
 from pymc_twostage.stage_one.draws.sites import first_copies
 from pymc_twostage.stage_one.draws.weights import effective_count
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 _LEVELS = special.ndtr(np.linspace(-2, 2, 9))
 _SITES = 300
@@ -22,38 +22,38 @@ _SPREAD_RATIOS = (0.4, 1.5)
 _FEW_EFFECTIVE = 100
 
 
-def simulate(fit: Fit, count: int, rng: np.random.Generator) -> np.ndarray:
+def simulate(partial: PartialPosterior, count: int, rng: np.random.Generator) -> np.ndarray:
     """Draw rows of site values from the fitted density."""
-    assert fit.density is not None
-    return fit.density.marginals.forward(fit.density.dependence.sample(count, rng))[0]
+    assert partial.density is not None
+    return partial.density.marginals.forward(partial.density.dependence.sample(count, rng))[0]
 
 
-def effective_rows(fit: Fit) -> float:
+def effective_rows(partial: PartialPosterior) -> float:
     """Return how many independent draws the rows are worth, for a typical unit or their mean."""
-    count = len(fit.draws.values)
+    count = len(partial.draws.values)
     if count < 20:
-        return float(fit.draws.effective)
-    draws = fit.site_draws[:, spaced(len(fit.first_element), _SITES)]
+        return float(partial.draws.effective)
+    draws = partial.site_draws[:, spaced(len(partial.first_element), _SITES)]
     average = (draws / draws.std(axis=0)).mean(axis=1)
     series = np.column_stack([average, draws[:, spaced(draws.shape[1], 25)]])
     sizes = bulk_ess(series[None])
     # One series is a noisy witness, so the mean's own figure gets the benefit of the doubt.
     size = np.fmin(np.nanmedian(sizes[1:]), 2 * sizes[0])
     # Discrete rows repeat by chance.
-    copies = np.arange(count) if fit.stepped else first_copies(fit.draws.flat)
-    distinct = effective_count(np.bincount(copies, fit.draws.probabilities), count)
-    if fit.draws.weights is None:
+    copies = np.arange(count) if partial.stepped else first_copies(partial.draws.flat)
+    distinct = effective_count(np.bincount(copies, partial.draws.probabilities), count)
+    if partial.draws.weights is None:
         distinct = len(np.unique(copies))
-    return float(np.fmin(size * fit.draws.effective / count, distinct))
+    return float(np.fmin(size * partial.draws.effective / count, distinct))
 
 
 def check_rows(subject: Subject, effective: float) -> Check:
     """Report the autocorrelation among the rows."""
-    count = len(subject.fit.draws.values)
+    count = len(subject.partial.draws.values)
     warning = ""
     if effective < min(_FEW_EFFECTIVE, count / 3):
         cause, remedy = "autocorrelated or repeated", "Run stage one for longer and thin it."
-        if subject.fit.draws.effective < count / 2:
+        if subject.partial.draws.effective < count / 2:
             cause, remedy = "unevenly weighted", "Get more draws, or ones with more even weights."
         warning = (
             f"The {count} draws of {subject.name!r} are {cause}, and worth only about "
@@ -66,7 +66,7 @@ def check_rows(subject: Subject, effective: float) -> Check:
 def check_independence(subject: Subject) -> Check:
     """Say whether the draws are as independent as IIS takes them to be."""
     name = f"{subject.name}: dependence"
-    if not subject.fit.looks_dependent:
+    if not subject.partial.looks_dependent:
         return Check(name, "the units look independent, as IIS assumes")
     return Check(
         name,
@@ -77,15 +77,15 @@ def check_independence(subject: Subject) -> Check:
 
 
 def check_held_out(
-    subject: Subject, halves: list[tuple[np.ndarray, Fit]], effective: float
+    subject: Subject, halves: list[tuple[np.ndarray, PartialPosterior]], effective: float
 ) -> list[Check]:
     """Set each half's density against the other half of the draws."""
-    if len(halves) < 3 or subject.fit.draws.effective < 20:
+    if len(halves) < 3 or subject.partial.draws.effective < 20:
         return [Check(f"{subject.name}: density", "too few draws to hold any out", made=False)]
     rng, gaps, ratios = np.random.default_rng(0), [], []
     for mask, half in halves:
         seen, unseen = (
-            half.contract(subject.fit.draws.take(np.flatnonzero(rows)).resampled().flat)
+            half.contract(subject.partial.draws.take(np.flatnonzero(rows)).resampled().flat)
             for rows in (mask, ~mask)
         )
         simulated = simulate(half, affordable(10 * seen.shape[1], 1000), rng)
@@ -112,7 +112,7 @@ def _squared_gap(seen: np.ndarray, unseen: np.ndarray, simulated: np.ndarray) ->
 
 
 def _spread_ratios(
-    half: Fit, seen: np.ndarray, unseen: np.ndarray, simulated: np.ndarray
+    half: PartialPosterior, seen: np.ndarray, unseen: np.ndarray, simulated: np.ndarray
 ) -> dict[str, float]:
     """Return the log of the unseen rows' spread over the density's, in a few telling summaries."""
     assert half.density is not None
@@ -147,13 +147,13 @@ def _spread(values: np.ndarray) -> float:
 def _judge_marginals(subject: Subject, gaps: np.ndarray) -> Check:
     gap, warning = math.sqrt(max(gaps.mean(), 0.0)), ""
     # A density from few draws is wider than they are, on purpose.
-    slight = _MARGINAL_GAP + 1 / subject.fit.draws.effective
+    slight = _MARGINAL_GAP + 1 / subject.partial.draws.effective
     if gaps.mean() - 2 * gaps.std(ddof=1) > slight**2:
         remedy = {
             "normal": "Use marginals='auto'.",
             "kde": "Use marginals='auto'.",
             "flexible": "Give any lower and upper bounds, or transform the draws.",
-        }.get(subject.fit.options.marginals, "Try marginals='flexible', with any bounds.")
+        }.get(subject.partial.options.marginals, "Try marginals='flexible', with any bounds.")
         warning = (
             f"The marginals fitted to {subject.name!r} have the wrong shape: their probabilities "
             f"are off by about {gap:.2f} on held-out draws. {remedy} plot_stage_one shows the gap."
@@ -167,7 +167,7 @@ def _judge_dependence(subject: Subject, ratios: list[dict[str, float]], effectiv
     worst = max(excess, key=excess.__getitem__)
     ratio, warning = math.exp(means[worst]), ""
     if excess[worst] > 1 and abs(means[worst]) > 3.5 / math.sqrt(effective):
-        given = subject.fit.options.dependence
+        given = subject.partial.options.dependence
         remedy = (
             "Get more draws, or pass stage one's own correlation matrix, or any locations."
             if isinstance(given, str) and given == "auto"

@@ -7,16 +7,18 @@ import numpy as np
 from pymc_twostage.kernels.exact import ExactSampler
 from pymc_twostage.kernels.importance import DrawWeights
 from pymc_twostage.kernels.likelihood import Terms, Values
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 _CENTRING_ROUNDS = 4
 #: The spacing of the three points by which the log of the shared scale is integrated out.
 _SCALE_STEP = 0.4
 
 
-def over_rows(fit: Fit, terms: Terms, parameters: list[Values], masks: np.ndarray) -> np.ndarray:
+def over_rows(
+    partial: PartialPosterior, terms: Terms, parameters: list[Values], masks: np.ndarray
+) -> np.ndarray:
     """Return it exactly for IIS on each subset of the rows, less its value on all of them."""
-    weigh, changes = DrawWeights(fit, terms), []
+    weigh, changes = DrawWeights(partial, terms), []
     for values in parameters:
         weights = weigh(values)[0]
         changes.append(np.log(masks @ weights / weights.sum(axis=0)).sum(axis=1))
@@ -24,13 +26,13 @@ def over_rows(fit: Fit, terms: Terms, parameters: list[Values], masks: np.ndarra
 
 
 def over_density(
-    fit: Fit, terms: Terms, parameters: list[Values], exposures: np.ndarray
+    partial: PartialPosterior, terms: Terms, parameters: list[Values], exposures: np.ndarray
 ) -> np.ndarray | None:
     """Return its Laplace approximation, or None if the likelihood offers no curvature.
 
     ``exposures`` are posterior draws, which show where to expand the likelihood.
     """
-    laplace = _Laplace(fit, terms, parameters[0])
+    laplace = _Laplace(partial, terms, parameters[0])
     if not (laplace.sampler.likelihood.by_site or terms.prepare_gradient()):
         return None
     laplace.centre(exposures, parameters[0])
@@ -40,9 +42,9 @@ def over_density(
 class _Laplace:
     """The exact sampler's own Gaussian approximation, used as a quadrature rule."""
 
-    def __init__(self, fit: Fit, terms: Terms, values: Values) -> None:
-        self._fit = fit
-        self.sampler = ExactSampler(fit, terms, values, joint_moves=0)
+    def __init__(self, partial: PartialPosterior, terms: Terms, values: Values) -> None:
+        self._partial = partial
+        self.sampler = ExactSampler(partial, terms, values, joint_moves=0)
 
     def _height(self, latent: np.ndarray, values: Values, log_scale: float) -> float:
         scores, log_prior = self.sampler.prior.evaluate(latent, log_scale)
@@ -50,9 +52,9 @@ class _Laplace:
 
     def centre(self, exposures: np.ndarray, values: Values) -> None:
         """Move the expansion from the posterior that was sampled to this density's own."""
-        density, prior = self._fit.density, self.sampler.prior
+        density, prior = self._partial.density, self.sampler.prior
         assert density is not None
-        scores = density.marginals.inverse(self._fit.contract(exposures))
+        scores = density.marginals.inverse(self._partial.contract(exposures))
         scores = scores[:, density.dependence.order]
         spread = np.maximum(scores.std(axis=0), 1e-3)
         rng = np.random.default_rng(0)

@@ -18,7 +18,7 @@ from pymc_twostage.diagnostics.subject import Subject, affordable
 from pymc_twostage.names import unit_index, unit_name
 from pymc_twostage.stage_one.dependence.gaussian import Dependence
 from pymc_twostage.stage_one.draws.weights import moments
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.steps.bending import Bending, bent_message
 
 #: The chance that some statistic of a sound fit looks surprising.
@@ -42,9 +42,9 @@ class Statistic:
 
 def unit_table(subject: Subject, exposures: np.ndarray) -> pd.DataFrame:
     """Tabulate stage one against the posterior, for each flat element."""
-    draws = subject.fit.draws.flat
-    varies = subject.fit.varies
-    mean, spread = subject.fit.draws.moments()
+    draws = subject.partial.draws.flat
+    varies = subject.partial.varies
+    mean, spread = subject.partial.draws.moments()
     spread = np.where(varies, spread, 0.0)
     unit = np.where(varies, spread, np.inf)
     after, left = exposures.mean(axis=0), np.where(varies, exposures.std(axis=0), 0.0)
@@ -62,7 +62,7 @@ def unit_table(subject: Subject, exposures: np.ndarray) -> pd.DataFrame:
         "expected_shift": np.sqrt(np.maximum(spread**2 - left**2, 0.0)) / unit,
         "at_edge": at_edge.mean(axis=0),
     }
-    return pd.DataFrame(columns, index=unit_index(subject.fit))
+    return pd.DataFrame(columns, index=unit_index(subject.partial))
 
 
 def pushed_to_edge(table: pd.DataFrame) -> np.ndarray:
@@ -73,18 +73,20 @@ def pushed_to_edge(table: pd.DataFrame) -> np.ndarray:
 
 def is_bent(subject: Subject, exposures: np.ndarray) -> bool:
     """Say whether the exposures were bent to fit a pattern, by the test that the step makes."""
-    fit = subject.fit
-    if subject.replaced or not subject.has_scores or not (bending := Bending(fit)).possible:
+    partial = subject.partial
+    if subject.replaced or not subject.has_scores or not (bending := Bending(partial)).possible:
         return False
-    assert fit.density is not None
-    return bending.is_bent(bending.measure(fit.density.marginals.inverse(fit.contract(exposures))))
+    assert partial.density is not None
+    return bending.is_bent(
+        bending.measure(partial.density.marginals.inverse(partial.contract(exposures)))
+    )
 
 
 def check_feedback(
     subject: Subject, exposures: np.ndarray, table: pd.DataFrame, bent: bool = False
 ) -> list[Check]:
     """Judge the feedback overall, and name the units that it pushed to the edge."""
-    varying = table[subject.fit.varies]
+    varying = table[subject.partial.varies]
     moved = math.sqrt((varying["shift"] ** 2).mean())
     # By the law of total variance, the means move by as much as the variances shrink.
     kept = ((varying["posterior_sd"] / varying["stage_one_sd"]) ** 2).mean()
@@ -102,7 +104,7 @@ def check_feedback(
     )
     named += f" and {len(edge) - 3:,} more" if len(edge) > 3 else ""
     warning = _advice(subject, bent, _conflicts(subject, exposures), named)
-    chance = 2 * len(varying) / (subject.fit.draws.effective + 1)
+    chance = 2 * len(varying) / (subject.partial.draws.effective + 1)
     by_chance = f"about {chance:,.0f}" if chance >= 1 else "under 1"
     at_edge = f"{len(edge):,} of {len(varying):,} units ({by_chance} by chance)"
     return [
@@ -137,26 +139,29 @@ def _advice(subject: Subject, bent: bool, signs: list[str], at_edge: str) -> str
 
 def _conflicts(subject: Subject, exposures: np.ndarray) -> list[str]:
     """Return the ways in which the posterior is unlike stage one, the clearest first."""
-    fit, rng = subject.fit, np.random.default_rng(0)
-    sites, count = fit.contract(exposures), affordable(2 * len(fit.first_element), 2000)
+    partial, rng = subject.partial, np.random.default_rng(0)
+    sites, count = partial.contract(exposures), affordable(2 * len(partial.first_element), 2000)
     dependence = None
     if subject.has_scores:
-        assert fit.density is not None
-        dependence = fit.density.dependence
-        posterior, reference = fit.density.marginals.inverse(sites), dependence.sample(count, rng)
+        assert partial.density is not None
+        dependence = partial.density.dependence
+        posterior, reference = (
+            partial.density.marginals.inverse(sites),
+            dependence.sample(count, rng),
+        )
         unit = np.abs(reference).mean(axis=0) * math.sqrt(math.pi / 2)
     else:
-        draws, (mean, unit) = fit.site_draws, _site_moments(fit)
+        draws, (mean, unit) = partial.site_draws, _site_moments(partial)
         if subject.uses_density:
-            reference = simulate(fit, count, rng)
+            reference = simulate(partial, count, rng)
         else:
-            rows = fit.draws.pick(rng, (count, fit.block.max() + 1))
-            rows = rows[:, fit.block] if subject.method == "iis" else rows[:, :1]
+            rows = partial.draws.pick(rng, (count, partial.block.max() + 1))
+            rows = rows[:, partial.block] if subject.method == "iis" else rows[:, :1]
             reference = np.take_along_axis(draws, rows, axis=0)
         posterior, reference = sites - mean, reference - mean
     posterior, reference = posterior / unit, reference / unit
 
-    statistics, found = _statistics(fit, dependence, unit), []
+    statistics, found = _statistics(partial, dependence, unit), []
     limit = -special.ndtri(_FALSE_ALARMS / sum(1 + statistic.two_sided for statistic in statistics))
     for statistic in statistics:
         seen, expected = statistic.compute(posterior), statistic.compute(reference)
@@ -167,8 +172,8 @@ def _conflicts(subject: Subject, exposures: np.ndarray) -> list[str]:
     return list(dict.fromkeys(meaning for _, meaning in sorted(found)))
 
 
-def _site_moments(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    means, variances = moments(fit.site_draws, fit.draws.weights)
+def _site_moments(partial: PartialPosterior) -> tuple[np.ndarray, np.ndarray]:
+    means, variances = moments(partial.site_draws, partial.draws.weights)
     return means, np.sqrt(variances)
 
 
@@ -191,7 +196,9 @@ def _power(scores: np.ndarray) -> np.ndarray:
     return (scores**2).mean(axis=1) + 1e-12
 
 
-def _statistics(fit: Fit, dependence: Dependence | None, unit: np.ndarray) -> list[Statistic]:
+def _statistics(
+    partial: PartialPosterior, dependence: Dependence | None, unit: np.ndarray
+) -> list[Statistic]:
     statistics = [
         Statistic(
             "the exposures moved farther than their draws allow",
@@ -220,8 +227,8 @@ def _statistics(fit: Fit, dependence: Dependence | None, unit: np.ndarray) -> li
             slight=0.25,
         )
     )
-    means, spreads = _site_moments(fit)
-    for own in (fit.component == k for k in np.unique(fit.component)):
+    means, spreads = _site_moments(partial)
+    for own in (partial.component == k for k in np.unique(partial.component)):
         if own.sum() >= _FEWEST_FOR_PATTERNS and np.ptp(means[own]) > 0:
             statistics += _trends(means, spreads, own, dependence, unit)
     return statistics

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_twostage.diagnostics import evidence
 from pymc_twostage.diagnostics.subject import Subject, spaced
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.steps.methods import WHOLE_ROWS
 
 #: An error of this many posterior sds takes a 95% interval's coverage to 94.5%, and this to 92%.
@@ -43,7 +43,7 @@ def squared_errors(
     subject: Subject,
     quantities: Quantities,
     masks: np.ndarray,
-    halves: list[tuple[np.ndarray, Fit]],
+    halves: list[tuple[np.ndarray, PartialPosterior]],
     rows: np.ndarray | None,
 ) -> np.ndarray:
     """Return each quantity's squared error in posterior variances, or NaN where it is unknown.
@@ -59,7 +59,7 @@ def squared_errors(
         squares, noise = _from_draws(tilts, quantities.standard(slice(None)))
     elif halves and subject.recorded and subject.exposures:
         picks, exposures = subject.exposures
-        whole = _log_density(subject.fit, exposures)
+        whole = _log_density(subject.partial, exposures)
         tilts = np.array([_log_density(half, exposures) - whole for _, half in halves])
         squares, noise = _from_draws(tilts, quantities.standard(picks))
 
@@ -69,9 +69,9 @@ def squared_errors(
     return np.where(noise <= np.maximum(_SPOILT**2, squares), squares, np.nan)
 
 
-def _log_density(fit: Fit, exposures: np.ndarray) -> np.ndarray:
-    assert fit.density is not None
-    return fit.density.log_density(fit.contract(exposures))
+def _log_density(partial: PartialPosterior, exposures: np.ndarray) -> np.ndarray:
+    assert partial.density is not None
+    return partial.density.log_density(partial.contract(exposures))
 
 
 def _from_draws(tilts: np.ndarray, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +87,7 @@ def _integrated(
     subject: Subject,
     quantities: Quantities,
     masks: np.ndarray,
-    halves: list[tuple[np.ndarray, Fit]],
+    halves: list[tuple[np.ndarray, PartialPosterior]],
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Do as `_from_draws` with the exposures integrated out, which removes most of the noise."""
     if subject.likelihood is None or not (halves or subject.method == "iis"):
@@ -111,17 +111,20 @@ def _integrated(
 
 
 def _tilts(
-    subject: Subject, picks: np.ndarray, masks: np.ndarray, halves: list[tuple[np.ndarray, Fit]]
+    subject: Subject,
+    picks: np.ndarray,
+    masks: np.ndarray,
+    halves: list[tuple[np.ndarray, PartialPosterior]],
 ) -> np.ndarray | None:
     assert subject.likelihood is not None
     terms, parameters = subject.likelihood(picks)
     if subject.method == "iis":
-        return evidence.over_rows(subject.fit, terms, parameters, masks)
+        return evidence.over_rows(subject.partial, terms, parameters, masks)
     assert subject.exposures is not None
     exposures = subject.exposures[1][spaced(len(subject.exposures[1]), 200)]
     heights = []
-    for fit in [subject.fit, *(half for _, half in halves)]:
-        if (own := evidence.over_density(fit, terms, parameters, exposures)) is None:
+    for partial in [subject.partial, *(half for _, half in halves)]:
+        if (own := evidence.over_density(partial, terms, parameters, exposures)) is None:
             return None
         heights.append(own)
     return np.array(heights[1:]) - heights[0]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import hadamard
 
 from pymc_twostage.stage_one.draws.sites import first_copies
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 #: Rows are dealt out in this many runs, so that an autocorrelated chain is not split finely.
 BLOCKS = 8
@@ -17,60 +17,62 @@ _FEWEST_FOR_RECIPE = 25
 _LARGE = 2_000_000
 
 
-def split_rows(fit: Fit) -> np.ndarray:
+def split_rows(partial: PartialPosterior) -> np.ndarray:
     """Return masks of the rows in each half. Any two halves share half their rows."""
-    draws = fit.draws.flat
+    draws = partial.draws.flat
     # Copies of a row stay together, unless the draws are discrete and so repeat by chance.
-    first = np.arange(len(draws)) if fit.stepped else first_copies(draws)
+    first = np.arange(len(draws)) if partial.stepped else first_copies(draws)
     distinct, rank = np.unique(first, return_inverse=True)
     blocks = BLOCKS if len(distinct) >= BLOCKS and draws.size <= _LARGE else BLOCKS // 2
     if len(distinct) < blocks:
         return np.empty((0, len(draws)), bool)
     signs = hadamard(blocks)[1:] * (-1) ** np.arange(blocks - 1)[:, None]
-    if fit.draws.weights is None:
+    if partial.draws.weights is None:
         return signs[:, rank * blocks // len(distinct)] > 0
     # The runs hold equal weight, as far as heavy rows allow.
-    shares = np.bincount(rank, fit.draws.weights)
+    shares = np.bincount(rank, partial.draws.weights)
     masks = signs[:, (blocks * (np.cumsum(shares) - shares / 2)).astype(int)[rank]] > 0
     return masks[masks.any(axis=1) & ~masks.all(axis=1)]
 
 
-def fit_halves(fit: Fit, masks: np.ndarray) -> list[tuple[np.ndarray, Fit]]:
+def fit_halves(
+    partial: PartialPosterior, masks: np.ndarray
+) -> list[tuple[np.ndarray, PartialPosterior]]:
     """Return each half that supports a density over the same sites, with its fit."""
     halves = []
     for mask in masks:
         try:
-            half = _fit_rows(fit, np.flatnonzero(mask))
+            half = _fit_rows(partial, np.flatnonzero(mask))
         except ValueError:  # The user's choice of density needs more draws than a half has.
             continue
-        if half.density is not None and np.array_equal(half.site < 0, fit.site < 0):
+        if half.density is not None and np.array_equal(half.site < 0, partial.site < 0):
             halves.append((mask, half))
     return halves
 
 
-def with_centres_of(half: Fit, fit: Fit) -> Fit:
+def with_centres_of(half: PartialPosterior, partial: PartialPosterior) -> PartialPosterior:
     """Return the whole fit, moved so that each site has the median that it has in a half."""
-    assert half.density is not None and fit.density is not None
-    marginals, zeros = fit.density.marginals, np.zeros(len(fit.first_element))
-    medians = fit.contract(
+    assert half.density is not None and partial.density is not None
+    marginals, zeros = partial.density.marginals, np.zeros(len(partial.first_element))
+    medians = partial.contract(
         half.expand(half.density.marginals.forward(np.zeros(len(half.block)))[0])
     )
     shift = marginals.bounds.release(medians) - marginals.bounds.release(
         marginals.forward(zeros)[0]
     )
     moved = replace(marginals, loc=marginals.loc + shift)
-    return replace(fit, density=replace(fit.density, marginals=moved))
+    return replace(partial, density=replace(partial.density, marginals=moved))
 
 
-def _fit_rows(fit: Fit, rows: np.ndarray) -> Fit:
-    draws = fit.draws.take(rows)
+def _fit_rows(partial: PartialPosterior, rows: np.ndarray) -> PartialPosterior:
+    draws = partial.draws.take(rows)
     if (count := int(draws.effective)) >= _FEWEST_FOR_RECIPE:
-        density = fit.density
+        density = partial.density
         if density and density.structure and (factors := density.structure.factors) > count / 4:
             # It was the number of rows that limited the factors, so half as many get fewer.
             fewer = replace(density.structure, factors=max(factors // 2, count // 4))
-            fit = replace(fit, density=replace(density, structure=fewer))
-        return fit.refit(rows)
+            partial = replace(partial, density=replace(density, structure=fewer))
+        return partial.refit(rows)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        return Fit.estimate(draws, fit.options)
+        return PartialPosterior.estimate(draws, partial.options)

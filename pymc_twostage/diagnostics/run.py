@@ -128,13 +128,13 @@ def _examine(
         # Bent exposures explain most other warnings, so they come first.
         first, checks = (first + moved, checks + own) if bent else (first, checks + own + moved)
         if not subject.replaced:
-            checks += check_covariates(subject.name, subject.fit, subject.covariates())
-        checks += chains.check_step(stats, subject.name, subject.fit.draws.effective)
+            checks += check_covariates(subject.name, subject.partial, subject.covariates())
+        checks += chains.check_step(stats, subject.name, subject.partial.draws.effective)
     checks += [chains.check_mixing(table), *chains.check_divergences(stats)]
 
     parameters = table.loc[reported, ["r_hat", "ess_bulk"]]
     total = sum(errors.values()) if errors else pd.Series(np.nan, reported)
-    most = max((len(subject.fit.draws.values) for subject in errors), default=0)
+    most = max((len(subject.partial.draws.values) for subject in errors), default=0)
     parameters.insert(0, "error", np.sqrt(total))
     parameters.insert(1, "draws_needed", [_draws_needed(most, e) for e in parameters["error"]])
     return Report(parameters, first + checks, units)
@@ -143,7 +143,7 @@ def _examine(
 def _check_feedback(subject: Subject, units: dict[str, pd.DataFrame]) -> tuple[list[Check], bool]:
     """Return the checks of the feedback and whether it bent the exposures; add to ``units``."""
     name = f"{subject.name}: feedback"
-    if subject.method in NO_FEEDBACK or not len(subject.fit.first_element):
+    if subject.method in NO_FEEDBACK or not len(subject.partial.first_element):
         return [Check(name, "there is none in this fit", made=False)], False
     if subject.exposures is None:
         return [Check(name, f"keep {subject.name!r} in the trace to check", made=False)], False
@@ -195,23 +195,23 @@ def _check_draws(
     subject: Subject, quantities: Quantities, stats: xr.Dataset
 ) -> tuple[np.ndarray | None, list[Check]]:
     """Return the squared errors, if the draws cause any, and the checks of draws and density."""
-    fit, name = subject.fit, f"{subject.name}: draws"
+    partial, name = subject.partial, f"{subject.name}: draws"
     if subject.method == "plug_in":
         warning = (
             f"This plug-in fit treats {subject.name!r} as known, so its intervals leave out stage "
             "one's uncertainty. Use it only as a comparison, and report the 'ais' fit."
         )
         return None, [Check(name, "not used by a plug-in fit", warning)]
-    if not len(fit.first_element):
+    if not len(partial.first_element):
         return None, [Check(name, "they are constant", made=False)]
-    if fit.from_summary:
+    if partial.from_summary:
         checks = [density.check_independence(subject)] if subject.method == "iis" else []
         return None, [Check(name, "stage one was given as a mean and sd", made=False), *checks]
-    masks, effective = split_rows(fit), density.effective_rows(fit)
+    masks, effective = split_rows(partial), density.effective_rows(partial)
     if subject.uses_density and not subject.has_scores:
         finding = "their error is measured only for continuous draws with no constraint"
         return None, [Check(name, finding, made=False), density.check_rows(subject, effective)]
-    halves = fit_halves(fit, masks) if subject.uses_density else []
+    halves = fit_halves(partial, masks) if subject.uses_density else []
     checks = [density.check_rows(subject, effective)]
     if subject.uses_density:
         checks += density.check_held_out(subject, halves, effective)
@@ -219,14 +219,14 @@ def _check_draws(
         checks.append(density.check_independence(subject))
     if not len(masks) or (subject.uses_density and not halves):
         warning = (
-            f"The {len(fit.draws.values)} draws of {subject.name!r} are barely enough for the "
+            f"The {len(partial.draws.values)} draws of {subject.name!r} are barely enough for the "
             "density asked for, so its error is likely large, and cannot be measured. Get more "
             "draws, or use marginals='auto' and dependence='auto'."
         )
         return None, [Check(name, "half of them support no density", warning), *checks]
     if subject.guarded:
         # The copy shares the exposures' fitted spread, so an error in that hardly moves the effect.
-        halves = [(mask, with_centres_of(half, fit)) for mask, half in halves]
+        halves = [(mask, with_centres_of(half, partial)) for mask, half in halves]
     rows = chains.step_stats(stats, subject.name)[1].get("row")
     rows = rows.astype(int) if rows is not None and len(rows) == subject.count else None
     return squared_errors(subject, quantities, masks, halves, rows), checks
@@ -240,19 +240,19 @@ def _draws_needed(count: int, error: float) -> float:
 
 
 def _check_errors(subject: Subject, errors: pd.Series, bent: bool) -> Check:
-    name, count = f"{subject.name}: draws", len(subject.fit.draws.values)
+    name, count = f"{subject.name}: draws", len(subject.partial.draws.values)
     described = f"{count:,} draws"
-    if subject.fit.draws.weights is not None:
-        described += f" (weighted, and worth {subject.fit.draws.effective:,.0f})"
+    if subject.partial.draws.weights is not None:
+        described += f" (weighted, and worth {subject.partial.draws.effective:,.0f})"
     if errors.isna().all():
         advice = "keep every free variable in the trace, or sample for longer"
         return Check(name, f"to measure their error, {advice}", made=False)
     worst, error, warning = errors.idxmax(), errors.max(), ""
-    if error > HARMFUL and bent and subject.fit.draws.effective >= _ENOUGH_TO_CLEAR:
+    if error > HARMFUL and bent and subject.partial.draws.effective >= _ENOUGH_TO_CLEAR:
         # Bent exposures lie where the density is least sure, which more draws would not mend.
         return Check(name, "their error cannot be judged while the exposures are bent", made=False)
     if error > HARMFUL:
-        smooth = subject.fit.smooth and not subject.uses_density
+        smooth = subject.partial.smooth and not subject.uses_density
         other = ", or use AISStep, which needs fewer" if smooth else ""
         warning = (
             f"{described} of {subject.name!r} are too few: they leave the estimate of {worst} "

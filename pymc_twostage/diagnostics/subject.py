@@ -14,7 +14,7 @@ from pymc_twostage.kernels.exact import ExactSampler
 from pymc_twostage.kernels.importance import IISSampler
 from pymc_twostage.kernels.likelihood import Terms, Values
 from pymc_twostage.names import with_model_labels
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.steps.bending import is_guarded
 from pymc_twostage.steps.methods import WHOLE_ROWS, density_used
 
@@ -37,7 +37,7 @@ class Subject:
     """A stage one, and what a sampler made of it."""
 
     name: str
-    fit: Fit
+    partial: PartialPosterior
     method: str
     #: The number of posterior draws.
     count: int
@@ -55,7 +55,7 @@ class Subject:
     def read(cls, trace: Trace, name: str) -> "Subject":
         """Take one variable from a trace. Nothing is compiled until a check needs it."""
         rv, method = trace.variables[name], trace.method(name)
-        fit = with_model_labels(density_used(rv.owner.op.stage_one, method), trace.model, name)
+        partial = with_model_labels(density_used(rv.owner.op.stage_one, method), trace.model, name)
 
         def recorded(picks: np.ndarray) -> np.ndarray:
             return trace.draws(name, picks).reshape(len(picks), -1).astype(np.float64)
@@ -63,7 +63,7 @@ class Subject:
         @cache
         def terms() -> Likelihood:
             point = trace.points(np.zeros(1, int))[0]
-            return Likelihood(trace.model, rv, initial_point=point, probes=fit.draws.flat)
+            return Likelihood(trace.model, rv, initial_point=point, probes=partial.draws.flat)
 
         def likelihood(picks: np.ndarray) -> tuple[Terms, list[Values]]:
             return terms(), [terms().values(point) for point in trace.points(picks)]
@@ -71,7 +71,7 @@ class Subject:
         kept, others_kept = name in trace.posterior, not trace.missing(but=name)
         return cls(
             name,
-            fit,
+            partial,
             method,
             trace.count,
             recorded if kept else None,
@@ -84,17 +84,21 @@ class Subject:
     @property
     def uses_density(self) -> bool:
         """Whether the posterior rests on the fitted density, not on the draws themselves."""
-        return self.fit.density is not None and self.method not in ("iis", "plug_in", *WHOLE_ROWS)
+        return self.partial.density is not None and self.method not in (
+            "iis",
+            "plug_in",
+            *WHOLE_ROWS,
+        )
 
     @property
     def has_scores(self) -> bool:
         """Whether the posterior rests on a density whose scores the exposures reveal."""
-        return self.uses_density and self.fit.smooth
+        return self.uses_density and self.partial.smooth
 
     @cached_property
     def exposures(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Some positions in the trace and the flat exposures there, drawn again if need be."""
-        size = len(self.fit.site)
+        size = len(self.partial.site)
         if self.recorded:
             picks = spaced(self.count, affordable(size, 4000))
             return picks, self.recorded(picks)
@@ -102,28 +106,28 @@ class Subject:
             return None
         picks = spaced(self.count, affordable(size, _REDRAWN))
         redraw = _redraw_from_density if self.uses_density else _redraw_from_rows
-        return picks, redraw(self.fit, *self.likelihood(picks), np.random.default_rng(0))
+        return picks, redraw(self.partial, *self.likelihood(picks), np.random.default_rng(0))
 
 
 def _redraw_from_rows(
-    fit: Fit, terms: Terms, parameters: list[Values], rng: np.random.Generator
+    partial: PartialPosterior, terms: Terms, parameters: list[Values], rng: np.random.Generator
 ) -> np.ndarray:
-    sampler = IISSampler(fit, terms, parameters[0], joint_moves=0)
+    sampler = IISSampler(partial, terms, parameters[0], joint_moves=0)
     rows = [sampler.step(values, rng, False)[0] for values in parameters]
-    return fit.from_rows(np.array(rows))
+    return partial.from_rows(np.array(rows))
 
 
 def _redraw_from_density(
-    fit: Fit, terms: Terms, parameters: list[Values], rng: np.random.Generator
+    partial: PartialPosterior, terms: Terms, parameters: list[Values], rng: np.random.Generator
 ) -> np.ndarray:
     """Run a short chain on the exposures alone at each draw of the parameters."""
-    assert fit.density is not None
-    sampler = ExactSampler(fit, terms, parameters[0], joint_moves=0)
-    scores, kept = np.zeros(len(fit.first_element)), []
+    assert partial.density is not None
+    sampler = ExactSampler(partial, terms, parameters[0], joint_moves=0)
+    scores, kept = np.zeros(len(partial.first_element)), []
     for values in parameters[:_REDRAW_TUNE]:
         scores = sampler.step(scores, values, rng, True)[0]
     for values in parameters:
         for _ in range(_REDRAW_STEPS):
             scores = sampler.step(scores, values, rng, False)[0]
         kept.append(scores)
-    return fit.expand(fit.density.marginals.forward(np.array(kept))[0])
+    return partial.expand(partial.density.marginals.forward(np.array(kept))[0])

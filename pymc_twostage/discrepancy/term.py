@@ -17,7 +17,7 @@ from pytensor.tensor.random.basic import NormalRV
 from pymc_twostage.discrepancy.error_copy import ErrorCopy
 from pymc_twostage.discrepancy.field import Axis, Field
 from pymc_twostage.discrepancy.time_axis import find_time_axis, times
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.variable import StageOneRV
 
 _log = logging.getLogger("pymc.twostage")
@@ -143,12 +143,12 @@ def Discrepancy(
         raise TypeError("Discrepancy must be created inside a `with pm.Model():` block.")
     if not isinstance(name, str):
         raise TypeError(f"The first argument is the term's name; got {type(name).__name__}.")
-    fit = _stage_one_of(zeta, model)
+    partial = _stage_one_of(zeta, model)
     _check_positive(sigma, "sigma")
     if correlation_range is not None:
         _check_positive(correlation_range, "correlation_range")
     dims = model.named_vars_to_dims.get(zeta.name)
-    axes = _field_axes(fit, model, dims, time, correlation_range)
+    axes = _field_axes(partial, model, dims, time, correlation_range)
     if correlation_range is not None and not axes:
         raise ValueError(
             f"correlation_range is for the smooth field, but {zeta.name!r} has neither locations "
@@ -157,7 +157,7 @@ def Discrepancy(
 
     soft = Softplus(_SOFTNESS * sigma)
     copy_scale = pm.HalfNormal(f"{name}_copy_scale", sigma, default_transform=soft)
-    copy, field = ErrorCopy(fit), Field(fit.draws.shape, axes) if axes else None
+    copy, field = ErrorCopy(partial), Field(partial.draws.shape, axes) if axes else None
     plain = pm.Normal.dist(shape=copy.size)
     normal = _CopyWhite(dtype=plain.dtype)
     normal.layout = (zeta.name, axes, copy, field)
@@ -167,11 +167,11 @@ def Discrepancy(
         field_scale = pm.HalfNormal(f"{name}_field_scale", sigma, default_transform=soft)
         term += field_scale * field(pm.Normal(f"{name}_field_white", shape=field.size))
     _log.info("Discrepancy %s: %s", name, _describe(zeta.name, axes))
-    shaped = term if len(fit.draws.shape) == 1 else term.reshape(fit.draws.shape)
+    shaped = term if len(partial.draws.shape) == 1 else term.reshape(partial.draws.shape)
     return pm.Deterministic(name, shaped, dims=dims)
 
 
-def _stage_one_of(zeta: Any, model: pm.Model) -> Fit:
+def _stage_one_of(zeta: Any, model: pm.Model) -> PartialPosterior:
     op = getattr(getattr(zeta, "owner", None), "op", None)
     if not isinstance(op, StageOneRV) or zeta not in model.root.free_RVs:
         raise TypeError(
@@ -187,17 +187,17 @@ def _check_positive(value: Any, what: str) -> None:
 
 
 def _field_axes(
-    fit: Fit, model: pm.Model, dims: Any, time: Any, reach: float | None
+    partial: PartialPosterior, model: pm.Model, dims: Any, time: Any, reach: float | None
 ) -> dict[int, Axis]:
-    shape = fit.draws.shape
-    names, labels = list(fit.draws.dims), list(fit.draws.labels)
+    shape = partial.draws.shape
+    names, labels = list(partial.draws.dims), list(partial.draws.labels)
     for axis, dim in enumerate(dims or ()):
         names[axis] = dim or names[axis]
         if (coords := model.coords.get(dim)) is not None:
             labels[axis] = pd.Index(coords)
     axes = {}
-    if fit.options.locations is not None and shape:
-        grid = fit.options.locations.reshape((*shape, -1))
+    if partial.options.locations is not None and shape:
+        grid = partial.options.locations.reshape((*shape, -1))
         axis = int(np.argmax([np.ptp(grid, axis=axis).max() for axis in range(len(shape))]))
         points = np.moveaxis(grid, axis, 0).reshape(shape[axis], -1, grid.shape[-1])[:, 0]
         if space := Axis.spanning(points, reach):

@@ -22,7 +22,7 @@ from pymc_twostage.kernels.slice import elliptical_slice
 from pymc_twostage.kernels.sorted_leap import SortedLeap
 from pymc_twostage.kernels.spectral import SpectralApproximation, SpectralGaussian
 from pymc_twostage.kernels.sweep import sweep_for
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 #: A slice that accepts this often renews the scores by itself, and the sweep, which is then only
 #: a way across to other modes, runs once in so many iterations.
@@ -52,7 +52,7 @@ class ExactSampler:
 
     Parameters
     ----------
-    fit : Fit
+    partial : PartialPosterior
         The stage one, which must have a density.
     terms : Terms
         The stage-two likelihood.
@@ -68,17 +68,17 @@ class ExactSampler:
 
     def __init__(
         self,
-        fit: Fit,
+        partial: PartialPosterior,
         terms: Terms,
         values: Values,
         joint_moves: int | None = None,
         joint_vars: Sequence[str] | None = None,
     ) -> None:
-        assert fit.density is not None
-        self._order = fit.density.dependence.order
+        assert partial.density is not None
+        self._order = partial.density.dependence.order
         self._place = np.argsort(self._order)
-        self.prior = prior = LatentPrior(fit.density.dependence)
-        self.likelihood = likelihood = ScoreLikelihood(fit, terms)
+        self.prior = prior = LatentPrior(partial.density.dependence)
+        self.likelihood = likelihood = ScoreLikelihood(partial, terms)
         kind = LocalApproximation if likelihood.by_site else SpectralApproximation
         self.approximation = kind(prior, likelihood)
         self.sweep = sweep_for(prior, likelihood)

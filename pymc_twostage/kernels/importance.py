@@ -9,7 +9,7 @@ from numba import njit
 from pymc_twostage.kernels.likelihood import Terms, Values, term_groups
 from pymc_twostage.kernels.proposals import JointProposals, is_window_end
 from pymc_twostage.stage_one.draws.weights import moments
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 #: Likelihood terms evaluated in one call: few enough to stay in the processor's cache.
 TERMS_PER_CALL = 32_768
@@ -25,15 +25,15 @@ def collapsed(size: float, count: int) -> bool:
 class DrawWeights:
     """The likelihood of each block of sites under each stored draw."""
 
-    def __init__(self, fit: Fit, terms: Terms) -> None:
+    def __init__(self, partial: PartialPosterior, terms: Terms) -> None:
         split = terms.split()
         assert split.level != "coupled"
-        self._terms, self._draws = terms, np.array(fit.draws.flat)
-        self._term_block = term_groups(fit, split.level, split.owner, fit.block)
-        self.blocks = int(fit.block.max(initial=-1)) + 1
+        self._terms, self._draws = terms, np.array(partial.draws.flat)
+        self._term_block = term_groups(partial, split.level, split.owner, partial.block)
+        self.blocks = int(partial.block.max(initial=-1)) + 1
         self._rows = max(1, TERMS_PER_CALL // max(len(split.owner), self._draws.shape[1]))
         self._one_each = np.array_equal(self._term_block, np.arange(self.blocks))
-        self._log_prior = np.log(fit.draws.probabilities * len(self._draws))
+        self._log_prior = np.log(partial.draws.probabilities * len(self._draws))
         self._sums = np.zeros((len(self._draws), self.blocks + 1))
 
     def __call__(self, values: Values) -> tuple[np.ndarray, float]:
@@ -161,14 +161,14 @@ class IISSampler:
 
     def __init__(
         self,
-        fit: Fit,
+        partial: PartialPosterior,
         terms: Terms,
         values: Values,
         joint_moves: int | None = None,
         joint_vars: Sequence[str] | None = None,
     ) -> None:
-        self._block = fit.block
-        self._weights = DrawWeights(fit, terms)
+        self._block = partial.block
+        self._weights = DrawWeights(partial, terms)
         self.proposals = JointProposals(terms, values, joint_moves, joint_vars, 0, each=(1, 2))
         self._tuned = 0
         self._learning = False
@@ -207,7 +207,7 @@ class AISResampler:
 
     Parameters
     ----------
-    fit : Fit
+    partial : PartialPosterior
         The stage one, which must have a density.
     terms : Terms
         The stage-two likelihood.
@@ -217,24 +217,26 @@ class AISResampler:
 
     stats = ("weight_ess",)
 
-    def __init__(self, fit: Fit, terms: Terms, n_proposals: int = 500) -> None:
-        if not fit.smooth:
+    def __init__(self, partial: PartialPosterior, terms: Terms, n_proposals: int = 500) -> None:
+        if not partial.smooth:
             raise ValueError(
-                f"method='resample' needs smooth, unconstrained draws, but {fit.why_not_smooth}. "
-                "Use method='exact'."
+                "method='resample' needs smooth, unconstrained draws, but "
+                f"{partial.why_not_smooth}. Use method='exact'."
             )
-        assert fit.density is not None
-        self._block, self._weights = fit.block, DrawWeights(fit, terms)
+        assert partial.density is not None
+        self._block, self._weights = partial.block, DrawWeights(partial, terms)
         self._uniforms = np.empty((self._weights.blocks, n_proposals))
-        self._proposals = np.empty((len(fit.block), n_proposals))
-        mean, variance = moments(fit.site_draws, fit.draws.weights)
-        self._standard = ((fit.site_draws - mean) / np.sqrt(variance)).T.copy()
-        spread = np.sqrt(fit.density.dependence.variances(probes=6000))
-        self._joint = _Correlation(fit, np.arange(len(fit.block)), spread)
+        self._proposals = np.empty((len(partial.block), n_proposals))
+        mean, variance = moments(partial.site_draws, partial.draws.weights)
+        self._standard = ((partial.site_draws - mean) / np.sqrt(variance)).T.copy()
+        spread = np.sqrt(partial.density.dependence.variances(probes=6000))
+        self._joint = _Correlation(partial, np.arange(len(partial.block)), spread)
         # IIS keeps a block's sites together, so the proposal already has their correlations.
-        shared = np.flatnonzero(np.bincount(fit.block) > 1)
-        self._within = [_Correlation(fit, np.flatnonzero(fit.block == b), spread) for b in shared]
-        self._alone = np.flatnonzero(~np.isin(fit.block, shared))
+        shared = np.flatnonzero(np.bincount(partial.block) > 1)
+        self._within = [
+            _Correlation(partial, np.flatnonzero(partial.block == b), spread) for b in shared
+        ]
+        self._alone = np.flatnonzero(~np.isin(partial.block, shared))
 
     def step(
         self, values: Values, rng: np.random.Generator, tune: bool
@@ -260,9 +262,9 @@ class AISResampler:
 class _Correlation:
     """The fitted correlations of some sites, as a Mahalanobis distance."""
 
-    def __init__(self, fit: Fit, sites: np.ndarray, spread: np.ndarray) -> None:
-        assert fit.density is not None
-        dependence = fit.density.dependence
+    def __init__(self, partial: PartialPosterior, sites: np.ndarray, spread: np.ndarray) -> None:
+        assert partial.density is not None
+        dependence = partial.density.dependence
         self.sites = sites
         spread = spread[sites]
         self._directions, self._diagonal = np.empty((0, len(sites))), None

@@ -8,8 +8,8 @@ import numpy as np
 from numba import njit
 
 from pymc_twostage.stage_one.constraints.forms import Sorted
-from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.marginals.maps import map_site
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 #: The other variables of the model, on their unconstrained scales.
 Values = list[np.ndarray]
@@ -38,23 +38,25 @@ class Terms(Protocol):
         """Return the ``level`` at which the terms split, and each term's ``owner``."""
 
 
-def term_groups(fit: Fit, level: str, owner: np.ndarray, group: np.ndarray) -> np.ndarray:
+def term_groups(
+    partial: PartialPosterior, level: str, owner: np.ndarray, group: np.ndarray
+) -> np.ndarray:
     """Return the group of each term, given each site's; terms of constants get one more group."""
     spare = group.max(initial=-1) + 1
-    of_element = np.append(group, spare)[fit.moved_by]
+    of_element = np.append(group, spare)[partial.moved_by]
     if level == "unit":
         # A term's owner may be a constant element of a unit whose other elements vary.
-        by_unit = of_element.reshape(fit.draws.shape[0], -1)
+        by_unit = of_element.reshape(partial.draws.shape[0], -1)
         of_element = np.repeat(by_unit.min(axis=1), by_unit.shape[1])
     return np.append(of_element, spare)[owner]
 
 
-def stored_scores(fit: Fit, rng: np.random.Generator) -> np.ndarray:
+def stored_scores(partial: PartialPosterior, rng: np.random.Generator) -> np.ndarray:
     """Return the scores of a random stored draw, from which to start a chain."""
-    assert fit.density is not None
-    row = fit.contract(fit.draws.flat[fit.draws.pick(rng)])
+    assert partial.density is not None
+    row = partial.contract(partial.draws.flat[partial.draws.pick(rng)])
     # A draw that lies on a bound has a score far out in the tail.
-    return np.clip(fit.density.marginals.inverse(row), -8.0, 8.0)
+    return np.clip(partial.density.marginals.inverse(row), -8.0, 8.0)
 
 
 class ScoreLikelihood:
@@ -64,17 +66,17 @@ class ScoreLikelihood:
     last entry for the terms that belong to no group.
     """
 
-    def __init__(self, fit: Fit, terms: Terms) -> None:
-        assert fit.density is not None
-        order = fit.density.dependence.order
-        self.terms, self.smooth = terms, fit.smooth
-        self.marginals = fit.density.marginals.take(order)
-        self.position = np.append(np.argsort(order), -1)[fit.site]
+    def __init__(self, partial: PartialPosterior, terms: Terms) -> None:
+        assert partial.density is not None
+        order = partial.density.dependence.order
+        self.terms, self.smooth = terms, partial.smooth
+        self.marginals = partial.density.marginals.take(order)
+        self.position = np.append(np.argsort(order), -1)[partial.site]
         #: An element of each site.
-        self.element = fit.first_element[order]
-        self._maps = (self.position, fit.free_draws[0].copy(), *self.marginals.packed)
-        self._sort = fit.constraint if isinstance(fit.constraint, Sorted) else None
-        self._constraint = None if self._sort else fit.constraint
+        self.element = partial.first_element[order]
+        self._maps = (self.position, partial.free_draws[0].copy(), *self.marginals.packed)
+        self._sort = partial.constraint if isinstance(partial.constraint, Sorted) else None
+        self._constraint = None if self._sort else partial.constraint
         split = terms.split()
         self._one_sum = split.level == "coupled"
         # Sorting seldom moves a value far, so each term is still nearly one site's. That is good
@@ -82,18 +84,18 @@ class ScoreLikelihood:
         nearly = self._sort is not None and split.level == "element"
         #: Whether the likelihood cannot be divided exactly between the groups.
         self.coupled = self._one_sum or nearly
-        apart = nearly or (split.level == "element" and fit.constraint is None)
-        group = np.arange(len(order)) if apart else fit.block
+        apart = nearly or (split.level == "element" and partial.constraint is None)
+        group = np.arange(len(order)) if apart else partial.block
         if self._one_sum:
             group = np.zeros(len(order), np.int64)
         else:
-            self._term_group = term_groups(fit, split.level, split.owner, group)
+            self._term_group = term_groups(partial, split.level, split.owner, group)
         self.group = group[order]
         self.groups = int(group.max()) + 1
         #: Whether every site has terms of its own.
         self.by_site = not self._one_sum and self.groups == len(order)
         #: Whether the exposures are sorted, and :meth:`sorted_gradient` can be had.
-        self.leaps = self.by_site and nearly and not fit.stepped and terms.prepare_gradient()
+        self.leaps = self.by_site and nearly and not partial.stepped and terms.prepare_gradient()
 
     def exposures(self, scores: np.ndarray) -> np.ndarray:
         """Return the flat exposures about which to approximate, which are never sorted."""

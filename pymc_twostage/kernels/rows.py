@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_twostage.kernels.importance import TERMS_PER_CALL
 from pymc_twostage.kernels.likelihood import Terms, Values
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 
 class RandomRow:
@@ -12,9 +12,13 @@ class RandomRow:
 
     stats: tuple[str, ...] = ("row",)
 
-    def __init__(self, fit: Fit, terms: Terms) -> None:
-        self._pick, self._log_prior = fit.draws.pick, np.log(fit.draws.probabilities)
-        self._draws, self._sites, self._terms = fit.draws.flat, len(fit.first_element), terms
+    def __init__(self, partial: PartialPosterior, terms: Terms) -> None:
+        self._pick, self._log_prior = partial.draws.pick, np.log(partial.draws.probabilities)
+        self._draws, self._sites, self._terms = (
+            partial.draws.flat,
+            len(partial.first_element),
+            terms,
+        )
 
     def step(
         self, values: Values, rng: np.random.Generator, tune: bool

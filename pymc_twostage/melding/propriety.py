@@ -15,7 +15,7 @@ from scipy import linalg, stats
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from pymc_twostage.stage_one.dependence.gaussian import Dependence
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 #: Scores, in sds, at which one tail of the ratio is read. An edge lies on one of the first kind.
 _NEAR, _FAR = np.arange(0, 6.01, 0.25), np.array([8.0, 12, 16, 32, 64, 256])
@@ -61,31 +61,33 @@ class Slabs:
         return _leading(np.abs(self.weights * self.changes).sum(axis=0))
 
 
-def name_sites(fit: Fit, sites: np.ndarray) -> str:
+def name_sites(partial: PartialPosterior, sites: np.ndarray) -> str:
     """Name the first few of some sites for a message."""
-    named = ", ".join(fit.draws.name(int(fit.first_element[site])) for site in sites[:5])
+    named = ", ".join(partial.draws.name(int(partial.first_element[site])) for site in sites[:5])
     return named + (f" and {len(sites) - 5:,} more" if len(sites) > 5 else "")
 
 
-def bound_by_site(fit: Fit, log_prior: Callable[[np.ndarray], np.ndarray], count: float) -> Box:
+def bound_by_site(
+    partial: PartialPosterior, log_prior: Callable[[np.ndarray], np.ndarray], count: float
+) -> Box:
     """Repair, or refuse, the ratio to a prior under which the sites are independent.
 
     ``log_prior`` takes the sites' values and returns a term for each. The density must have no
     shared scale, and rests on ``count`` independent draws.
     """
-    assert fit.density is not None
-    dependence, draws = fit.density.dependence, fit.site_draws
+    assert partial.density is not None
+    dependence, draws = partial.density.dependence, partial.site_draws
     spreads = np.sqrt(dependence.variances(4000))
-    tails = [_Tail(fit, log_prior, side * spreads) for side in (-1, 1)]
+    tails = [_Tail(partial, log_prior, side * spreads) for side in (-1, 1)]
     unbounded = [tail.unbounded() for tail in tails]
     improper = unbounded[0] | unbounded[1]
     # The fit's variance over the prior's, if both are normal.
     widths = np.nan_to_num((tails[0].secant(2.0) + tails[1].secant(2.0)) / 2).clip(0)
     independent = dependence.root.nnz == len(spreads) and not dependence.loadings.size
-    _refuse_wide_sites(fit, widths, improper, count, independent)
+    _refuse_wide_sites(partial, widths, improper, count, independent)
     if not independent:
-        _refuse_wide_pattern(fit, widths.clip(max=1) / spreads**2, _WIDEST_SHARED)
-        widest = _refuse_wide_pattern(fit, widths * ~improper / spreads**2, 1.0)
+        _refuse_wide_pattern(partial, widths.clip(max=1) / spreads**2, _WIDEST_SHARED)
+        widest = _refuse_wide_pattern(partial, widths * ~improper / spreads**2, 1.0)
         # Dependent sites can leave together along tails that none could leave along alone.
         for flags, tail in zip(unbounded, tails, strict=True):
             flags |= tail.curvature() * widest > widths + 1e-9
@@ -105,10 +107,13 @@ class _Tail:
     scores = np.concatenate([_NEAR, _FAR])
 
     def __init__(
-        self, fit: Fit, log_prior: Callable[[np.ndarray], np.ndarray], step: np.ndarray
+        self,
+        partial: PartialPosterior,
+        log_prior: Callable[[np.ndarray], np.ndarray],
+        step: np.ndarray,
     ) -> None:
-        assert fit.density is not None
-        marginals = fit.density.marginals
+        assert partial.density is not None
+        marginals = partial.density.marginals
         self.values, slopes = marginals.forward(self.scores[:, None] * step)
         with np.errstate(all="ignore"):
             #: Minus the prior's log density, as a density of the scores.
@@ -156,7 +161,11 @@ class _Tail:
 
 
 def _refuse_wide_sites(
-    fit: Fit, widths: np.ndarray, improper: np.ndarray, count: float, independent: bool
+    partial: PartialPosterior,
+    widths: np.ndarray,
+    improper: np.ndarray,
+    count: float,
+    independent: bool,
 ) -> None:
     """Refuse where one site, or the typical one, is wider than sampling noise can explain."""
     size = len(widths)
@@ -167,22 +176,23 @@ def _refuse_wide_sites(
         sites = sites[np.argsort(-widths[sites])]
         raise ValueError(
             f"Dividing by `old` would make the posterior improper: stage one is wider than `old` "
-            f"for {name_sites(fit, sites)}, with up to {widths[sites[0]]:.2f} times its variance, "
-            f"which is more than chance explains. {_WRONG_PRIOR} Correct it, or leave it out if "
-            "stage one's prior was flat."
+            f"for {name_sites(partial, sites)}, with up to {widths[sites[0]]:.2f} times its "
+            f"variance, which is more than chance explains. {_WRONG_PRIOR} Correct it, or leave it "
+            "out if stage one's prior was flat."
         )
 
 
-def _refuse_wide_pattern(fit: Fit, precisions: np.ndarray, limit: float) -> float:
+def _refuse_wide_pattern(partial: PartialPosterior, precisions: np.ndarray, limit: float) -> float:
     """Return the most that any pattern's variance is of the prior's, if that is under a limit."""
-    assert fit.density is not None
-    width, pattern = _widest_pattern(fit.density.dependence, np.sqrt(precisions))
+    assert partial.density is not None
+    width, pattern = _widest_pattern(partial.density.dependence, np.sqrt(precisions))
     if width >= limit:
         raise ValueError(
             "Dividing by `old` would make the posterior improper: it takes the units to be "
-            f"independent, but in stage one {name_sites(fit, _leading(pattern**2))} move together, "
-            f"with {width:.2f} times the variance that it allows. If stage one smoothed over "
-            "units, or estimated their common mean, give its joint prior as a pm.MvNormal.dist."
+            f"independent, but in stage one {name_sites(partial, _leading(pattern**2))} move "
+            f"together, with {width:.2f} times the variance that it allows. If stage one smoothed "
+            "over units, or estimated their common mean, give its joint prior as a "
+            "pm.MvNormal.dist."
         )
     return width
 
@@ -206,11 +216,13 @@ def _leading(shares: np.ndarray) -> np.ndarray:
     return np.argsort(-shares)[: int((shares > shares.max() / 4).sum())]
 
 
-def bound_jointly(fit: Fit, precision: np.ndarray, count: float) -> Slabs:
+def bound_jointly(partial: PartialPosterior, precision: np.ndarray, count: float) -> Slabs:
     """Repair, or refuse, the ratio of a normal density to a normal prior with some precision."""
-    assert fit.density is not None
-    scale, size = fit.density.marginals.scale, len(precision)
-    root = scale[:, None] * np.linalg.cholesky(fit.density.dependence.covariance(np.arange(size)))
+    assert partial.density is not None
+    scale, size = partial.density.marginals.scale, len(precision)
+    root = scale[:, None] * np.linalg.cholesky(
+        partial.density.dependence.covariance(np.arange(size))
+    )
     # Along each of these patterns, both the fit and the prior are independent of the others.
     widths, patterns = linalg.eigh(root.T @ precision @ root)
     wide = widths > 1 + 1e-6
@@ -232,6 +244,6 @@ def bound_jointly(fit: Fit, precision: np.ndarray, count: float) -> Slabs:
         raise ValueError(
             f"Dividing by `old` would make the posterior improper: stage one is wider than `old` "
             f"in {wide.sum():,} of {size:,} patterns, with up to {widths[-1]:.2f} times its "
-            f"variance, chiefly in {name_sites(fit, slabs.sites)}. {cause}"
+            f"variance, chiefly in {name_sites(partial, slabs.sites)}. {cause}"
         )
     return slabs

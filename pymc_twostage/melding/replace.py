@@ -21,8 +21,8 @@ from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.melding.propriety import bound_by_site, bound_jointly, name_sites
 from pymc_twostage.names import with_model_labels
 from pymc_twostage.stage_one.draws.kinds import Kind
-from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.options import MOST_DENSE
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.variable import StageOneRV
 
 #: A published summary has no sampling noise, but is rounded about as finely as this many draws.
@@ -90,8 +90,8 @@ def replace_prior(
         )
     if prior_ratio(model, zeta) is not None:
         raise ValueError(f"The prior of {zeta.name!r} has already been replaced.")
-    fit = zeta.owner.op.stage_one
-    _check_units(with_model_labels(fit, model, zeta.name))
+    partial = zeta.owner.op.stage_one
+    _check_units(with_model_labels(partial, model, zeta.name))
     _check_prior(new, "new", zeta, model)
     log_ratio = pm.logp(new, zeta, warn_rvs=False)
     if old is not None:
@@ -104,12 +104,12 @@ def replace_prior(
     return pm.Potential(prior_ratio_name(zeta), log_ratio)
 
 
-def _check_units(fit: Fit) -> None:
-    copies = np.flatnonzero(np.bincount(fit.site[fit.site >= 0]) > 1)
+def _check_units(partial: PartialPosterior) -> None:
+    copies = np.flatnonzero(np.bincount(partial.site[partial.site >= 0]) > 1)
     if len(copies):
         raise ValueError(
-            f"Other units have the very same draws as {name_sites(fit, copies)}, so the prior of "
-            "one quantity would be replaced several times. Give each quantity one column, and "
+            f"Other units have the very same draws as {name_sites(partial, copies)}, so the prior "
+            "of one quantity would be replaced several times. Give each quantity one column, and "
             "repeat it with an index: zeta[area]."
         )
 
@@ -161,48 +161,48 @@ def _numerical(flat: TensorVariable, graph: TensorVariable) -> Callable[[np.ndar
 
 def _old_log_density(old: TensorVariable, zeta: TensorVariable, model: pm.Model) -> TensorVariable:
     """Return the log density to subtract, repaired where the ratio would have no bound."""
-    fit = with_model_labels(zeta.owner.op.stage_one, model, zeta.name)
-    flat = pt.tensor(dtype="int64" if fit.whole else "float64", shape=(len(fit.site),))
-    graph = pm.logp(old, flat.reshape(fit.draws.shape))
+    partial = with_model_labels(zeta.owner.op.stage_one, model, zeta.name)
+    flat = pt.tensor(dtype="int64" if partial.whole else "float64", shape=(len(partial.site),))
+    graph = pm.logp(old, flat.reshape(partial.draws.shape))
     log_prior = _numerical(flat, graph)
-    by_element = _acts_by_element(log_prior, fit)
-    _check_support(log_prior, fit, by_element)
-    terms = [log_prior(row) for row in _unlike_rows(fit)]
+    by_element = _acts_by_element(log_prior, partial)
+    _check_support(log_prior, partial, by_element)
+    terms = [log_prior(row) for row in _unlike_rows(partial)]
     flat_prior = all(np.array_equal(terms[0], other) for other in terms[1:])
     # Discrete draws stay among the values that were drawn, where the ratio is bounded.
-    discrete = fit.kinds is not None and (fit.kinds[fit.varies] >= Kind.COUNT).all()
-    if fit.density is None or discrete or flat_prior:
+    discrete = partial.kinds is not None and (partial.kinds[partial.varies] >= Kind.COUNT).all()
+    if partial.density is None or discrete or flat_prior:
         return pm.logp(old, zeta)
-    if not fit.smooth:
+    if not partial.smooth:
         raise ValueError(
-            f"`old` cannot be divided out of {zeta.name!r}, since {fit.why_not_smooth}: there is "
-            "no telling whether the posterior would be proper. Give continuous and discrete "
+            f"`old` cannot be divided out of {zeta.name!r}, since {partial.why_not_smooth}: there "
+            "is no telling whether the posterior would be proper. Give continuous and discrete "
             "columns a variable each, and constrained ones on a free scale, such as log-ratios."
         )
 
-    scaled = math.isfinite(fit.density.dependence.nu)
+    scaled = math.isfinite(partial.density.dependence.nu)
     normal = _without_shared_scale(zeta.owner.op.stage_one) if scaled else zeta.owner.op.stage_one
-    fit = with_model_labels(normal, model, zeta.name)
+    partial = with_model_labels(normal, model, zeta.name)
     # Half the draws, since those of a Markov chain are worth fewer than their number.
-    count = _SUMMARY_DRAWS if fit.from_summary else fit.draws.effective / 2
+    count = _SUMMARY_DRAWS if partial.from_summary else partial.draws.effective / 2
     if by_element:
-        held, sites = _hold_by_site(zeta, fit, log_prior, count)
+        held, sites = _hold_by_site(zeta, partial, log_prior, count)
     else:
-        held, sites = _hold_jointly(zeta, fit, _precision(flat, graph, fit), count)
+        held, sites = _hold_jointly(zeta, partial, _precision(flat, graph, partial), count)
 
     if scaled:
         op = StageOneRV.build(normal, zeta.owner.op.auto_step).owner.op
         zeta.owner.op, model.rvs_to_transforms[zeta] = op, op.value_transform
         warnings.warn(
             f"The density of {zeta.name!r} had a shared scale, whose heavy tails would make the "
-            f"posterior improper for all {len(fit.first_element):,} units once `old` is divided "
-            "out. It has been fitted again without one.",
+            f"posterior improper for all {len(partial.first_element):,} units once `old` is "
+            "divided out. It has been fitted again without one.",
             stacklevel=3,
         )
     if len(sites):
         warnings.warn(
             f"The density of {zeta.name!r} reaches farther than `old` for "
-            f"{name_sites(fit, sites)}, as it can by chance where stage one learnt little. The "
+            f"{name_sites(partial, sites)}, as it can by chance where stage one learnt little. The "
             "posterior would be improper, so the ratio is kept from growing beyond their draws. "
             "That does no harm unless `new` is much wider than `old`. More draws, and any lower "
             "and upper bounds, make it rarer.",
@@ -211,16 +211,18 @@ def _old_log_density(old: TensorVariable, zeta: TensorVariable, model: pm.Model)
     return pm.logp(old, held)
 
 
-def _unlike_rows(fit: Fit) -> np.ndarray:
+def _unlike_rows(partial: PartialPosterior) -> np.ndarray:
     """Return the first draw, the one farthest from it, and a few more. Rows may be repeated."""
-    draws = fit.draws.flat
+    draws = partial.draws.flat
     some = draws[:: len(draws) // 20 + 1]
     return np.vstack([some[0], some[np.abs(some - some[0]).sum(axis=1).argmax()], some[1:4]])
 
 
-def _acts_by_element(log_prior: Callable[[np.ndarray], np.ndarray], fit: Fit) -> bool:
+def _acts_by_element(
+    log_prior: Callable[[np.ndarray], np.ndarray], partial: PartialPosterior
+) -> bool:
     """Say whether the log prior has a term for each element, which no other element moves."""
-    first, second = _unlike_rows(fit)[:2]
+    first, second = _unlike_rows(partial)[:2]
     terms = log_prior(first), log_prior(second)
     if terms[0].shape != first.shape:
         return False
@@ -232,69 +234,78 @@ def _acts_by_element(log_prior: Callable[[np.ndarray], np.ndarray], fit: Fit) ->
 
 
 def _check_support(
-    log_prior: Callable[[np.ndarray], np.ndarray], fit: Fit, by_element: bool
+    log_prior: Callable[[np.ndarray], np.ndarray], partial: PartialPosterior, by_element: bool
 ) -> None:
-    draws = fit.draws.flat
+    draws = partial.draws.flat
     for row in (draws.min(axis=0), draws.max(axis=0)) if by_element else draws[:20]:
         if not (possible := np.isfinite(log_prior(row))).all():
             first = int(possible.argmin())
-            which = f"{fit.draws.name(first)} ({row[first]:g})" if by_element else "the units"
+            which = f"{partial.draws.name(first)} ({row[first]:g})" if by_element else "the units"
             raise ValueError(
                 f"`old` has no finite density at a draw of {which}, so it is not the prior that "
                 "stage one used. Correct it, or give the variable its lower and upper bounds."
             )
 
 
-def _without_shared_scale(fit: Fit) -> Fit:
-    density = fit.density
+def _without_shared_scale(partial: PartialPosterior) -> PartialPosterior:
+    density = partial.density
     assert density is not None and density.shape is not None
     normal = replace(
         density,
         dependence=replace(density.dependence, nu=math.inf),
         shape=replace(density.shape, nu=math.inf),
     )
-    return replace(fit, density=normal).refit(np.arange(len(fit.draws.values)))
+    return replace(partial, density=normal).refit(np.arange(len(partial.draws.values)))
 
 
 def _hold_by_site(
-    zeta: TensorVariable, fit: Fit, log_prior: Callable[[np.ndarray], np.ndarray], count: float
+    zeta: TensorVariable,
+    partial: PartialPosterior,
+    log_prior: Callable[[np.ndarray], np.ndarray],
+    count: float,
 ) -> tuple[TensorVariable, np.ndarray]:
-    box = bound_by_site(fit, lambda sites: log_prior(fit.expand(sites))[fit.first_element], count)
+    box = bound_by_site(
+        partial, lambda sites: log_prior(partial.expand(sites))[partial.first_element], count
+    )
     if not len(box.sites):
         return zeta, box.sites
-    low, high = (fit.expand(edge).reshape(fit.draws.shape) for edge in (box.low, box.high))
+    low, high = (partial.expand(edge).reshape(partial.draws.shape) for edge in (box.low, box.high))
     return pt.clip(zeta, low, high), box.sites
 
 
 def _hold_jointly(
-    zeta: TensorVariable, fit: Fit, precision: np.ndarray, count: float
+    zeta: TensorVariable, partial: PartialPosterior, precision: np.ndarray, count: float
 ) -> tuple[TensorVariable, np.ndarray]:
-    assert fit.density is not None
-    slabs = bound_jointly(fit, precision, count)
+    assert partial.density is not None
+    slabs = bound_jointly(partial, precision, count)
     if not len(slabs.edges):
         return zeta, slabs.sites
-    elements, sites = zeta.ravel(), fit.first_element
-    along = pt.dot(slabs.weights, elements[sites] - fit.density.marginals.loc)
+    elements, sites = zeta.ravel(), partial.first_element
+    along = pt.dot(slabs.weights, elements[sites] - partial.density.marginals.loc)
     beyond = pt.dot(along - pt.clip(along, -slabs.edges, slabs.edges), slabs.changes)
-    return pt.inc_subtensor(elements[sites], -beyond).reshape(fit.draws.shape), slabs.sites
+    return pt.inc_subtensor(elements[sites], -beyond).reshape(partial.draws.shape), slabs.sites
 
 
-def _precision(flat: TensorVariable, log_prior: TensorVariable, fit: Fit) -> np.ndarray:
+def _precision(
+    flat: TensorVariable, log_prior: TensorVariable, partial: PartialPosterior
+) -> np.ndarray:
     """Return the sites' precision under a prior that joins them, which must be normal."""
-    assert fit.density is not None
-    marginals, size = fit.density.marginals, len(fit.first_element)
+    assert partial.density is not None
+    marginals, size = partial.density.marginals, len(partial.first_element)
     if not marginals.linear or size > MOST_DENSE:
         raise ValueError(
             f"An `old` that joins units can be divided out only for up to {MOST_DENSE:,} units "
             "with normal marginals and no bounds. Use marginals='normal', on a scale where the "
             "draws are close to normal."
         )
-    gradient = _numerical(flat, pytensor.grad(log_prior.sum(), flat)[fit.first_element])
-    centre = gradient(fit.expand(marginals.loc))
+    gradient = _numerical(flat, pytensor.grad(log_prior.sum(), flat)[partial.first_element])
+    centre = gradient(partial.expand(marginals.loc))
     steps = marginals.loc + np.diag(marginals.scale)
-    precision = (centre - [gradient(row) for row in fit.expand(steps)]) / marginals.scale[:, None]
-    step = 3 * (fit.site_draws[0] - marginals.loc)
-    change = centre - gradient(fit.expand(marginals.loc + step))
+    precision = (centre - [gradient(row) for row in partial.expand(steps)]) / marginals.scale[
+        :, None
+    ]
+    step = 3 * (partial.site_draws[0] - marginals.loc)
+    change = centre - gradient(partial.expand(marginals.loc + step))
     if not np.linalg.norm(precision @ step - change) <= 1e-4 * np.linalg.norm(change):
         raise ValueError(
             "`old` joins units and is not normal, so there is no telling whether the posterior "

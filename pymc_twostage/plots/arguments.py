@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from pymc_twostage.names import unit_axes
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 Size = tuple[float, float]
 _COLUMNS = 3
@@ -37,12 +37,12 @@ def choose_variable(names: Sequence[str], var_name: Any) -> str:
     return name
 
 
-def choose_elements(fit: Fit, coords: Mapping[str, Any] | None) -> np.ndarray:
+def choose_elements(partial: PartialPosterior, coords: Mapping[str, Any] | None) -> np.ndarray:
     """Return the flat elements that ``coords`` selects."""
-    axes = unit_axes(fit)
+    axes = unit_axes(partial)
     dims = [axis.name or f"dim_{i}" for i, axis in enumerate(axes)]
     labels = {dim: axis.rename(dim) for dim, axis in zip(dims, axes, strict=True)}
-    elements = xr.DataArray(np.arange(len(fit.site)).reshape(fit.draws.shape), labels, dims)
+    elements = xr.DataArray(np.arange(len(partial.site)).reshape(partial.draws.shape), labels, dims)
     if unknown := [dim for dim in coords or {} if dim not in dims]:
         raise KeyError(f"coords names {unknown}, but the dims of the draws are {dims}.")
     if not len(chosen := elements.sel(coords or {}).to_numpy().ravel()):

@@ -15,8 +15,8 @@ from pymc_twostage.diagnostics.subject import Subject
 from pymc_twostage.diagnostics.trace import Trace
 from pymc_twostage.names import unit_name
 from pymc_twostage.plots import arguments
-from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.options import Options
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 #: Up to this many units each get a row, and up to this many a dot.
 _MOST_ROWS, _MOST_DOTS = 40, 3000
@@ -80,8 +80,8 @@ def plot_feedback(
     trace = Trace(idata, model)
     subject = Subject.read(trace, arguments.choose_variable(list(trace.variables), var_name))
     levels, interval = arguments.interval_levels(ci_prob)
-    elements = arguments.choose_elements(subject.fit, coords)
-    points, obstacle = _points(subject.fit, elements, locations)
+    elements = arguments.choose_elements(subject.partial, coords)
+    points, obstacle = _points(subject.partial, elements, locations)
     kinds = arguments.choose_kinds(
         kind, ("units", "map"), ("units", "map")[: 2 - bool(obstacle)], ax
     )
@@ -102,7 +102,7 @@ def plot_feedback(
         if own == "map":
             _draw_map(panel, points, table)
         elif few:
-            draws = (subject.fit.draws.flat[:, elements], exposures[:, elements])
+            draws = (subject.partial.draws.flat[:, elements], exposures[:, elements])
             _draw_intervals(panel, table, *(np.quantile(d, levels, axis=0) for d in draws))
             panel.set_xlabel(f"{subject.name}: mean and {interval}")
         else:
@@ -112,14 +112,18 @@ def plot_feedback(
     return arguments.returned(axes)
 
 
-def _points(fit: Fit, elements: np.ndarray, locations: Any) -> tuple[np.ndarray, str]:
+def _points(
+    partial: PartialPosterior, elements: np.ndarray, locations: Any
+) -> tuple[np.ndarray, str]:
     """Return the elements' places on a map, or else what stands in the way of one."""
-    points = fit.options.locations
+    points = partial.options.locations
     if locations is not None:
-        points = Options.parse(fit.draws, "auto", "auto", locations, None, None).locations
+        points = Options.parse(partial.draws, "auto", "auto", locations, None, None).locations
     if points is None or points.shape[1] < 2:
         return np.empty((0, 2)), "pass locations, with two coordinates for each unit"
-    units = elements // (len(fit.site) // (fit.draws.shape[0] if fit.draws.shape else 1))
+    units = elements // (
+        len(partial.site) // (partial.draws.shape[0] if partial.draws.shape else 1)
+    )
     if len(np.unique(units)) < len(units):
         return np.empty((0, 2)), "each unit has several exposures, so choose one with coords"
     return points[elements, :2], ""

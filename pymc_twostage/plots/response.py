@@ -17,7 +17,7 @@ from pymc_twostage.graph.terms import stage_one_variables
 from pymc_twostage.names import with_model_labels
 from pymc_twostage.plots import arguments
 from pymc_twostage.posterior import find_model
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 _POINTS, _BINS = 41, 40
 #: The most posterior draws behind the band, and behind the spread of the exposures.
@@ -101,10 +101,10 @@ def plot_response(
     levels, interval = arguments.interval_levels(ci_prob)
     if kind is not None:
         arguments.choose_kinds(kind, ("ratio", "difference"), (), None)
-    fit = with_model_labels(model[name].owner.op.stage_one, model, name)
-    elements = arguments.choose_elements(fit, coords)
+    partial = with_model_labels(model[name].owner.op.stage_one, model, name)
+    elements = arguments.choose_elements(partial, coords)
     if reference is None:
-        stage_one = fit.draws.resampled().flat[:, elements]
+        stage_one = partial.draws.resampled().flat[:, elements]
         reference = float(np.quantile(stage_one, 0.5, method="lower"))
     elif not isinstance(reference, int | float | np.number) or not np.isfinite(reference):
         raise ValueError(f"reference must be one exposure, such as 10; got {reference!r}.")
@@ -135,17 +135,17 @@ def plot_response(
     panel.axhline(null, color="0.4", linewidth=1, linestyle="--", zorder=0)
     panel.plot(reference, null, "o", color="0.2", markersize=5, label=f"reference, {reference:.3g}")
     _draw_spread(panel, spread, grid, stepped)
-    panel.set_xlabel(", ".join([name, *_selection(fit, coords or {})]))
+    panel.set_xlabel(", ".join([name, *_selection(partial, coords or {})]))
     what = "ratio of" if kind == "ratio" else "difference in"
     panel.set_ylabel(f"{what} expected {response.outcome.name}")
     arguments.legend_above(panel, columns=2)
     return panel
 
 
-def _selection(fit: Fit, coords: Mapping[str, Any]) -> list[str]:
+def _selection(partial: PartialPosterior, coords: Mapping[str, Any]) -> list[str]:
     """Say which of a unit's exposures the curve changes."""
     one = [str(at) for at in coords.values() if np.isscalar(at)]
-    return one + [f"every {dim}" for dim in fit.draws.dims[1:] if dim not in coords]
+    return one + [f"every {dim}" for dim in partial.draws.dims[1:] if dim not in coords]
 
 
 def _grid(values: Any, spread: np.ndarray, reference: float) -> np.ndarray:

@@ -17,8 +17,8 @@ from pymc_twostage.diagnostics.trace import variables_by_name
 from pymc_twostage.names import unit_index, unit_name, with_model_labels
 from pymc_twostage.plots import arguments
 from pymc_twostage.posterior import find_model
-from pymc_twostage.stage_one.density import Density
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.copula import CopulaDensity
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.stage_one.public import StageOne
 from pymc_twostage.variable import StageOneRV
 
@@ -67,31 +67,37 @@ def plot_stage_one(
     >>> draws = np.random.default_rng(0).lognormal(0, 0.5, size=(200, 30))
     >>> axes = ts.plot_stage_one(ts.StageOne(draws, lower=0))
     """
-    fit = _find_fit(source, var_name)
-    title, fit = fit.describe(), replace(fit, draws=fit.draws.resampled())
-    elements = arguments.choose_elements(fit, coords)
-    sites, first = np.unique(fit.site[elements], return_index=True)
-    elements = elements[fit.varies[elements] if fit.constraint else np.sort(first[sites >= 0])]
+    partial = _find_partial(source, var_name)
+    title, partial = partial.describe(), replace(partial, draws=partial.draws.resampled())
+    elements = arguments.choose_elements(partial, coords)
+    sites, first = np.unique(partial.site[elements], return_index=True)
+    elements = elements[
+        partial.varies[elements] if partial.constraint else np.sort(first[sites >= 0])
+    ]
     if not len(elements):
         raise ValueError("The draws of these units are constant, so there is nothing to plot.")
-    possible = _KINDS[: 1 if not fit.smooth else 2 if len(elements) == 1 else 3]
+    possible = _KINDS[: 1 if not partial.smooth else 2 if len(elements) == 1 else 3]
     kinds = arguments.choose_kinds(kind, _KINDS, possible, ax)
     if kinds[0] not in possible:
-        lack = "two units that vary" if fit.smooth else f"smooth draws, but {fit.why_not_smooth}"
+        lack = (
+            "two units that vary"
+            if partial.smooth
+            else f"smooth draws, but {partial.why_not_smooth}"
+        )
         raise ValueError(f"kind={kind!r} needs {lack}. Use kind='marginals'.")
 
     axes = arguments.get_axes(len(kinds), ax, figsize, (4.0, 4.0))
     for own, panel in zip(kinds, axes, strict=True):
         draw = {"marginals": _draw_ridges, "quantiles": _draw_quantiles}.get(own, _draw_pairs)
-        draw(panel, fit, elements)
+        draw(panel, partial, elements)
     if ax is None:
         axes[0].figure.suptitle(textwrap.fill(title, 48 * len(axes)), fontsize="medium")
     return arguments.returned(axes)
 
 
-def _find_fit(source: Any, var_name: str | None) -> Fit:
+def _find_partial(source: Any, var_name: str | None) -> PartialPosterior:
     if isinstance(source, StageOne):
-        return source._fit
+        return source._partial
     if isinstance(source, TensorVariable) and isinstance(
         op := source.owner and source.owner.op, StageOneRV
     ):
@@ -110,7 +116,7 @@ def _find_fit(source: Any, var_name: str | None) -> Fit:
 
 
 def _marginal(
-    density: Density, sites: np.ndarray, levels: np.ndarray
+    density: CopulaDensity, sites: np.ndarray, levels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return some sites' fitted quantiles, a row for each level, and the density at each."""
     nu = density.dependence.nu
@@ -121,11 +127,11 @@ def _marginal(
     return values, law.pdf(scores) / (spread * slopes)
 
 
-def _draw_ridges(ax: Axes, fit: Fit, elements: np.ndarray) -> None:
+def _draw_ridges(ax: Axes, partial: PartialPosterior, elements: np.ndarray) -> None:
     elements = elements[spaced(len(elements), 2000)]
-    skew = stats.skew(fit.draws.flat[:, elements], axis=0)
+    skew = stats.skew(partial.draws.flat[:, elements], axis=0)
     elements = elements[skew.argsort()[spaced(len(elements), _RIDGES)]]
-    draws = fit.draws.flat[:, elements]
+    draws = partial.draws.flat[:, elements]
     mean, spread = draws.mean(axis=0), draws.std(axis=0)
     standard = (draws - mean) / spread
     low, high = max(min(standard.min(), -3.0), -6.0), min(max(standard.max(), 3.0), 6.0)
@@ -136,25 +142,25 @@ def _draw_ridges(ax: Axes, fit: Fit, elements: np.ndarray) -> None:
     for row, own in enumerate(heights * gain[:, None]):
         label = "draws" if not row else None
         ax.stairs(row + own, edges, baseline=row, fill=True, color="0.75", label=label)
-    if fit.smooth and fit.density is not None:
+    if partial.smooth and partial.density is not None:
         levels = special.ndtr(np.linspace(-3.7, 3.7, 200))
-        values, curves = _marginal(fit.density, fit.site[elements], levels)
+        values, curves = _marginal(partial.density, partial.site[elements], levels)
         tops = np.arange(len(elements)) + np.minimum(curves * spread * gain, 1.15)
         ax.plot((values - mean) / spread, tops, color="C0", linewidth=1.3)[0].set_label("fitted")
-    index = unit_index(fit)
+    index = unit_index(partial)
     ax.set_yticks(range(len(elements)), [unit_name(index, i) for i in elements])
     ax.set(xlim=(low, high), ylim=(0, 1.08 * len(elements)))
     ax.set_xlabel("sds from the unit's mean")
     ax.legend(loc="upper right", ncols=2, frameon=False, fontsize="small")
 
 
-def _draw_quantiles(ax: Axes, fit: Fit, elements: np.ndarray) -> None:
-    assert fit.density is not None
+def _draw_quantiles(ax: Axes, partial: PartialPosterior, elements: np.ndarray) -> None:
+    assert partial.density is not None
     elements = elements[spaced(len(elements), _SITES)]
-    draws = fit.draws.flat[:, elements]
+    draws = partial.draws.flat[:, elements]
     reach = special.ndtri(1 - 1 / (len(draws) + 1))
     levels = special.ndtr(np.linspace(-reach, reach, 31))
-    fitted = _marginal(fit.density, fit.site[elements], levels)[0]
+    fitted = _marginal(partial.density, partial.site[elements], levels)[0]
     found = np.quantile(draws, levels, axis=0, method="median_unbiased")
     fitted, found = ((x - draws.mean(axis=0)) / draws.std(axis=0) for x in (fitted, found))
     faint = float(np.clip(8 / len(elements), 0.08, 0.6))
@@ -167,9 +173,9 @@ def _draw_quantiles(ax: Axes, fit: Fit, elements: np.ndarray) -> None:
     ax.legend(loc="upper left", frameon=False, fontsize="small")
 
 
-def _draw_pairs(ax: Axes, fit: Fit, elements: np.ndarray) -> None:
-    assert fit.density is not None
-    dependence, allowed = fit.density.dependence, fit.site[elements]
+def _draw_pairs(ax: Axes, partial: PartialPosterior, elements: np.ndarray) -> None:
+    assert partial.density is not None
+    dependence, allowed = partial.density.dependence, partial.site[elements]
     sites = allowed[spaced(len(allowed), _SITES // 2)]
     # Among many units, pairs taken at random are all far apart. So add each one's closest tie.
     links = abs(dependence.root[sites]).tolil()
@@ -177,7 +183,7 @@ def _draw_pairs(ax: Axes, fit: Fit, elements: np.ndarray) -> None:
     sites = np.union1d(sites, np.intersect1d(links.tocsr().argmax(axis=1), allowed))
     covariance = dependence.covariance(sites)
     correlation = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
-    draws = fit.draws.flat[:, fit.first_element[sites]]
+    draws = partial.draws.flat[:, partial.first_element[sites]]
     pairs = np.triu_indices(len(sites), 1)
     fitted = 6 / np.pi * np.arcsin(correlation[pairs] / 2)
     found = np.corrcoef(stats.rankdata(draws, axis=0).T)[pairs]

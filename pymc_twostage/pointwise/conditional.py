@@ -5,14 +5,14 @@ import math
 import numpy as np
 from scipy import special
 
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 
-def own_groups(fit: Fit, group: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def own_groups(partial: PartialPosterior, group: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """Return the one observed unit that uses each site's group, or -1 for none or several."""
-    unit = np.arange(len(fit.site)) // (len(fit.site) // len(observed))
-    used = (fit.moved_by >= 0) & observed[unit]
-    groups, units = np.unique([group[fit.moved_by[used]], unit[used]], axis=1)
+    unit = np.arange(len(partial.site)) // (len(partial.site) // len(observed))
+    used = (partial.moved_by >= 0) & observed[unit]
+    groups, units = np.unique([group[partial.moved_by[used]], unit[used]], axis=1)
     owner = np.full(len(group), -1)
     owner[groups] = units
     owner[np.bincount(groups, minlength=len(group)) > 1] = -1
@@ -35,19 +35,19 @@ class UnitConditional:
         Each unit's degrees of freedom, or None for the normal.
     """
 
-    def __init__(self, fit: Fit, observed: np.ndarray) -> None:
-        assert fit.density is not None
-        self._fit, self._marginals = fit, fit.density.marginals
-        self._dependence = dependence = fit.density.dependence
-        sites = len(fit.first_element)
-        owner = own_groups(fit, np.arange(sites), observed)
+    def __init__(self, partial: PartialPosterior, observed: np.ndarray) -> None:
+        assert partial.density is not None
+        self._partial, self._marginals = partial, partial.density.marginals
+        self._dependence = dependence = partial.density.dependence
+        sites = len(partial.first_element)
+        owner = own_groups(partial, np.arange(sites), observed)
         self._own = np.flatnonzero(owner >= 0)[np.argsort(owner[owner >= 0], kind="stable")]
         self.sizes = np.bincount(owner[self._own], minlength=len(observed))
         self.width = max(int(self.sizes.max()), 1)
         self._real = np.arange(self.width) < self.sizes[:, None]
         self._members = members = np.zeros(self._real.shape, np.intp)
         members[self._real] = self._own
-        self._moves = np.isin(fit.site, self._own)
+        self._moves = np.isin(partial.site, self._own)
         self.df = dependence.nu + sites - self.sizes if math.isfinite(dependence.nu) else None
 
         # The precision is root' root less a low-rank part, pulls pulls'.
@@ -66,7 +66,7 @@ class UnitConditional:
         """Condition on rows of flat exposures, and return their own standard coordinates."""
         dependence = self._dependence
         self._exposures = exposures
-        self._scores = scores = self._marginals.inverse(exposures[:, self._fit.first_element])
+        self._scores = scores = self._marginals.inverse(exposures[:, self._partial.first_element])
         slopes = dependence.solve(scores)
         current = np.einsum("uab,dub->dua", self._whiten, slopes[:, self._members] * self._real)
         self._scale = np.ones(current.shape[:2])
@@ -81,7 +81,7 @@ class UnitConditional:
         steps = (points - self._current[rows]) * self._scale[rows, :, None]
         scores = self._scores[rows]
         scores[:, self._own] += np.einsum("uab,dua->dub", self._whiten, steps)[:, self._real]
-        moved = self._marginals.forward(scores)[0].take(self._fit.site, axis=1)
+        moved = self._marginals.forward(scores)[0].take(self._partial.site, axis=1)
         return np.ascontiguousarray(np.where(self._moves, moved, self._exposures[rows]))
 
     def log_density(self, points: np.ndarray) -> np.ndarray:

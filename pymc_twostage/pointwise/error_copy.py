@@ -7,8 +7,8 @@ import numpy as np
 from pymc_twostage.pointwise.conditional import UnitConditional
 from pymc_twostage.pointwise.units import UnitLikelihood
 from pymc_twostage.stage_one.dependence.gaussian import Dependence
-from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.marginals.maps import Bounds
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 
 class ConditionalCopy:
@@ -21,33 +21,35 @@ class ConditionalCopy:
         element for each site.
     """
 
-    def __init__(self, fit: Fit, observed: np.ndarray, name: str, whites: np.ndarray) -> None:
-        assert fit.density is not None
-        size, dependence = len(fit.first_element), fit.density.dependence
+    def __init__(
+        self, partial: PartialPosterior, observed: np.ndarray, name: str, whites: np.ndarray
+    ) -> None:
+        assert partial.density is not None
+        size, dependence = len(partial.first_element), partial.density.dependence
         ones, self._dependence = np.ones(size), dependence
         identity = replace(
-            fit.density.marginals,
+            partial.density.marginals,
             loc=0 * ones,
             scale=ones,
             controls=np.empty((0, 3)),
             bounds=Bounds(-np.inf * ones, np.inf * ones, ones),
         )
         remainder = Dependence(dependence.root, np.empty((size, 0)), dependence.order)
-        self._fit = replace(
-            fit, density=replace(fit.density, marginals=identity, dependence=remainder)
+        self._partial = replace(
+            partial, density=replace(partial.density, marginals=identity, dependence=remainder)
         )
-        self.conditional = UnitConditional(self._fit, observed)
+        self.conditional = UnitConditional(self._partial, observed)
         self._name, self._whites, self._size = name, whites, size
 
     def given(self, draws: np.ndarray) -> np.ndarray:
         """Condition on some posterior draws, and return their own standard coordinates."""
         self._given = self._whites[draws]
         remainders = self._dependence.colour(self._given[:, -self._size :].T).T
-        return self.conditional.given(self._fit.expand(remainders))
+        return self.conditional.given(self._partial.expand(remainders))
 
     def moved(self, rows: np.ndarray, points: np.ndarray) -> dict[str, np.ndarray]:
         """Return the standard normals of some rows, with every unit moved to a point of its own."""
-        remainders = self._fit.contract(self.conditional.exposures(rows, points))
+        remainders = self._partial.contract(self.conditional.exposures(rows, points))
         whites = self._given[rows]
         whites[:, -self._size :] = (self._dependence.root @ remainders.T).T
         return {self._name: whites}

@@ -20,7 +20,7 @@ from pymc_twostage.pointwise.error_copy import ConditionalCopy
 from pymc_twostage.pointwise.units import UnitLikelihood, outcomes_of
 from pymc_twostage.posterior import Posterior, check_data, imputed
 from pymc_twostage.stage_one.estimation.progress import Progress
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.steps.methods import density_used, method_of
 
 _log = logging.getLogger("pymc.twostage")
@@ -105,28 +105,30 @@ def log_likelihood(idata: _compat.Results, model: pm.Model | None = None) -> _co
     terms = {}
     wholes = {part: whole for whole, (part, _) in imputed(model).items()}
     for zeta, outcomes in _scored(model, variables).items():
-        fit = density_used(zeta.owner.op.stage_one, methods[zeta])
+        partial = density_used(zeta.owner.op.stage_one, methods[zeta])
         exposures = posterior.values(zeta).reshape(posterior.size, -1).astype(np.float64)
         ratio = [term for term in [prior_ratio(model, zeta)] if term is not None]
         likelihood = UnitLikelihood(model, zeta, outcomes + ratio, posterior)
-        by_draws = methods[zeta] == "iis" or fit.suits_iis
-        if not (by_draws or fit.smooth):
+        by_draws = methods[zeta] == "iis" or partial.suits_iis
+        if not (by_draws or partial.smooth):
             raise ValueError(
                 f"One unit of {zeta.name!r} cannot be integrated out given the others, since "
-                f"{fit.why_not_smooth} and the fit rests on their joint density. Use "
+                f"{partial.why_not_smooth} and the fit rests on their joint density. Use "
                 "pm.compute_log_likelihood, and check its Pareto k values."
             )
         integrate = _over_draws if by_draws else _over_density
-        copy = None if by_draws else _copy_of(model, zeta, fit, likelihood, posterior, exposures)
+        copy = (
+            None if by_draws else _copy_of(model, zeta, partial, likelihood, posterior, exposures)
+        )
         values = (
-            _over_density(fit, likelihood, exposures, copy)
+            _over_density(partial, likelihood, exposures, copy)
             if copy
-            else integrate(fit, likelihood, exposures)
+            else integrate(partial, likelihood, exposures)
         )
         if ratio:  # Stage one times the ratio is a unit's density only once it is normalised.
             alone = UnitLikelihood(model, zeta, ratio, posterior)
             alone.observed = likelihood.observed
-            values -= integrate(fit, alone, exposures)
+            values -= integrate(partial, alone, exposures)
         name = "_".join(wholes.get(outcome, outcome).name for outcome in outcomes)
         terms[name] = _labelled(values, likelihood.observed, model, zeta, posterior)
     _compat.set_group(idata, "log_likelihood", xr.Dataset(terms))
@@ -157,7 +159,7 @@ def _scored(model: pm.Model, variables: list[Variable]) -> dict[Variable, list[V
 def _copy_of(
     model: pm.Model,
     zeta: Variable,
-    fit: Fit,
+    partial: PartialPosterior,
     likelihood: UnitLikelihood,
     posterior: Posterior,
     exposures: np.ndarray,
@@ -166,7 +168,9 @@ def _copy_of(
     for parts in discrepancies(model):
         if parts.exposure == zeta.name:
             white = parts.whites[0]
-            copy = ConditionalCopy(fit, likelihood.observed, white.name, posterior.values(white))
+            copy = ConditionalCopy(
+                partial, likelihood.observed, white.name, posterior.values(white)
+            )
             if copy.acts_by_unit(likelihood, exposures):
                 return copy
             _log.info("%s joins units, so it keeps its fitted values", parts.term.name)
@@ -180,17 +184,24 @@ def _chunks(count: int, units: int) -> Iterator[np.ndarray]:
         yield np.arange(start, min(start + size, count))
 
 
-def _over_draws(fit: Fit, likelihood: UnitLikelihood, exposures: np.ndarray) -> np.ndarray:
+def _over_draws(
+    partial: PartialPosterior, likelihood: UnitLikelihood, exposures: np.ndarray
+) -> np.ndarray:
     """Average each unit's likelihood over its own stored draws, taking each distinct one once."""
     units = len(likelihood.observed)
-    moves = np.append(own_groups(fit, fit.block, likelihood.observed), -1)[fit.moved_by] >= 0
-    draws = (fit.draws.flat * moves).reshape(len(fit.draws.values), units, -1)
+    moves = (
+        np.append(own_groups(partial, partial.block, likelihood.observed), -1)[partial.moved_by]
+        >= 0
+    )
+    draws = (partial.draws.flat * moves).reshape(len(partial.draws.values), units, -1)
     distinct = [np.unique(draws[:, unit], axis=0, return_inverse=True) for unit in range(units)]
     levels = max(len(rows) for rows, _ in distinct)
     values, log_shares = np.empty((levels, *draws.shape[1:])), np.full((levels, units), -np.inf)
     for unit, (rows, level) in enumerate(distinct):
         values[:, unit] = np.resize(rows, (levels, rows.shape[1]))
-        log_shares[: len(rows), unit] = np.log(np.bincount(level.ravel(), fit.draws.probabilities))
+        log_shares[: len(rows), unit] = np.log(
+            np.bincount(level.ravel(), partial.draws.probabilities)
+        )
 
     result = np.empty((len(exposures), units))
     for chunk in _chunks(len(exposures), units):
@@ -203,10 +214,13 @@ def _over_draws(fit: Fit, likelihood: UnitLikelihood, exposures: np.ndarray) -> 
 
 
 def _over_density(
-    fit: Fit, likelihood: UnitLikelihood, exposures: np.ndarray, copy: ConditionalCopy | None = None
+    partial: PartialPosterior,
+    likelihood: UnitLikelihood,
+    exposures: np.ndarray,
+    copy: ConditionalCopy | None = None,
 ) -> np.ndarray:
     """Integrate each unit's likelihood under its conditional density, and that of any copy."""
-    conditional, rng = UnitConditional(fit, likelihood.observed), np.random.default_rng(0)
+    conditional, rng = UnitConditional(partial, likelihood.observed), np.random.default_rng(0)
     result = np.empty((len(exposures), len(likelihood.observed)))
     rough = np.zeros(result.shape, bool)
     for chunk in _chunks(*result.shape):
@@ -237,11 +251,11 @@ def _over_density(
         known = conditional.sizes == 0
         result[chunk], rough[chunk] = np.where(known, fitted, found), ~(known | settled)
     if (share := rough.mean(axis=0)).max() > 0.01:
-        element = int(share.argmax()) * (len(fit.site) // len(share))
+        element = int(share.argmax()) * (len(partial.site) // len(share))
         warnings.warn(
             f"The integral did not settle for {(share > 0.01).sum()} units, worst of all for "
-            f"{fit.draws.name(element)} ({share.max():.0%} of the draws). Their likelihood is too "
-            "ragged in the exposures, so check their scores by refitting without them.",
+            f"{partial.draws.name(element)} ({share.max():.0%} of the draws). Their likelihood is "
+            "too ragged in the exposures, so check their scores by refitting without them.",
             stacklevel=3,
         )
     return result

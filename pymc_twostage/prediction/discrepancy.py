@@ -47,15 +47,15 @@ def _copy(
     parts: DiscrepancyParts, request: Request, zeta: Variable, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Return Gaussian errors with the covariance of the new draws, on the fitted copy's scale."""
-    fit, draws = request.model[parts.exposure].owner.op.stage_one, request.draws[zeta]
+    partial, draws = request.model[parts.exposure].owner.op.stage_one, request.draws[zeta]
     if len(draws.values) < 2:
         raise ValueError(
             f"{parts.term.name!r} copies the error of the new draws, and one row shows no error. "
             "Give all the draws of the new units."
         )
-    relative = error_spread(fit)
-    typical = fit.draws.moments()[1].ravel() / np.where(relative > 0, relative, np.inf)
-    typical = typical.reshape(fit.draws.shape)
+    relative = error_spread(partial)
+    typical = partial.draws.moments()[1].ravel() / np.where(relative > 0, relative, np.inf)
+    typical = typical.reshape(partial.draws.shape)
     for axis, extent in enumerate(request.axes.of(zeta)):
         largest = typical.max(axis=axis, keepdims=True)
         if extent not in request.changed:
@@ -117,10 +117,10 @@ def _points(
     parts: DiscrepancyParts, request: Request, zeta: Variable, axis: int
 ) -> np.ndarray | None:
     """Return the new places or times along an axis of the field, or None for unknown places."""
-    fit, line = request.model[parts.exposure].owner.op.stage_one, parts.axes[axis]
+    partial, line = request.model[parts.exposure].owner.op.stage_one, parts.axes[axis]
     extent, size = request.axes.of(zeta)[axis], len(line.points)
     labels = request.fitted_labels(extent)
-    labels = fit.draws.labels[axis] if labels is None else pd.Index(labels)
+    labels = partial.draws.labels[axis] if labels is None else pd.Index(labels)
     if not np.array_equal(line.points, times(labels, size)[:, None]):
         if (grid := request.locations.get(zeta)) is None:
             return None

@@ -190,7 +190,7 @@ class Request:
         own, fitted = known[name], known[name].owner.op.stage_one.draws
         zeta, dims = self.generative.graph[own], self.generative.dims(own)
         extents = self.axes.of(zeta)
-        draws = source._fit.draws if isinstance(source, StageOne) else parse_draws(source, 1)
+        draws = source._partial.draws if isinstance(source, StageOne) else parse_draws(source, 1)
         if len(draws.shape) != len(fitted.shape):
             wanted = " x ".join(["draws", "units", *map(str, fitted.shape[1:])][: own.ndim + 1])
             raise ValueError(
@@ -217,7 +217,10 @@ class Request:
                 self.labels.setdefault(extent, have[chosen])
         elements = np.arange(draws.flat.shape[1]).reshape(draws.shape).transpose(order)
         elements = np.asarray(elements[np.ix_(*positions)])
-        if isinstance(source, StageOne) and (points := source._fit.options.locations) is not None:
+        if (
+            isinstance(source, StageOne)
+            and (points := source._partial.options.locations) is not None
+        ):
             self.locations[zeta] = points[elements]
         bare = (None,) * own.ndim
         return zeta, replace(draws, values=draws.flat[:, elements], dims=bare, labels=bare)

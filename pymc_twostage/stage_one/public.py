@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from pymc_twostage.stage_one import storage
 from pymc_twostage.stage_one.draws.parsing import parse_draws
-from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.options import Options
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 _log = logging.getLogger("pymc.twostage")
 
@@ -49,11 +49,11 @@ class StageOne:
         options = Options.parse(
             parsed, marginals, dependence, locations, lower, upper, kind, constraint
         )
-        self._fit = Fit.estimate(parsed, options)
-        _log.info("Stage one: %s", self._fit.describe())
+        self._partial = PartialPosterior.estimate(parsed, options)
+        _log.info("Stage one: %s", self._partial.describe())
 
     def __repr__(self) -> str:
-        return f"StageOne({self._fit.describe()})"
+        return f"StageOne({self._partial.describe()})"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws and the density to a netCDF file, replacing it in one step.
@@ -71,7 +71,7 @@ class StageOne:
         >>> ts.StageOne(draws).save("pm25.nc")
         >>> stage_one = ts.StageOne.load("pm25.nc")
         """
-        storage.save(self._fit, path)
+        storage.save(self._partial, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -91,5 +91,5 @@ class StageOne:
         See :meth:`save`.
         """
         loaded = cls.__new__(cls)
-        loaded._fit = storage.load(path)
+        loaded._partial = storage.load(path)
         return loaded

@@ -13,17 +13,17 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_twostage.stage_one.constraints.forms import CONSTRAINTS
-from pymc_twostage.stage_one.density import Density
+from pymc_twostage.stage_one.copula import CopulaDensity
 from pymc_twostage.stage_one.dependence.estimators import Structure
 from pymc_twostage.stage_one.dependence.gaussian import Dependence
 from pymc_twostage.stage_one.draws.checked import Draws
 from pymc_twostage.stage_one.draws.kinds import Kind
 from pymc_twostage.stage_one.draws.weights import WEIGHT
-from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.marginals.estimators import Shape
 from pymc_twostage.stage_one.marginals.maps import Bounds, Marginals
 from pymc_twostage.stage_one.marginals.steps import StepMaps
 from pymc_twostage.stage_one.options import Options
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 FORMAT_VERSION = 2
 _VERSION_KEY = "pymc_twostage_format"
@@ -31,32 +31,33 @@ _GROUPED = ("groups", "lower", "upper", "share")
 _PIECES = ("owner", "start", "base", "slope")
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(partial: PartialPosterior, path: str | os.PathLike[str]) -> None:
     """Write a fit."""
     if not Path(path).parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: create its directory first.")
-    data = _to_dataset(fit)
+    data = _to_dataset(partial)
     # With checksums, a changed byte is noticed on loading.
     numeric = [name for name, array in data.items() if array.size and array.dtype.kind in "iuf"]
     encoding = {name: {"fletcher32": True} for name in numeric}
     write_whole(
-        Path(path), lambda partial: data.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
+        Path(path),
+        lambda unfinished: data.to_netcdf(unfinished, engine="h5netcdf", encoding=encoding),
     )
 
 
 def write_whole(target: Path, write: Callable[[Path], object]) -> None:
     """Write beside the target and rename, so that a failure leaves any old file whole."""
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
+    unfinished = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
     try:
-        write(partial)
-        with partial.open("rb+") as written:
+        write(unfinished)
+        with unfinished.open("rb+") as written:
             os.fsync(written.fileno())
-        partial.replace(target)
+        unfinished.replace(target)
     finally:
-        partial.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str]) -> PartialPosterior:
     """Read a saved fit."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}.")
@@ -100,13 +101,13 @@ def saved_draws(data: xr.Dataset) -> xr.DataArray | None:
     )
 
 
-def _to_dataset(fit: Fit) -> xr.Dataset:
-    draws, options = fit.draws, fit.options
+def _to_dataset(partial: PartialPosterior) -> xr.Dataset:
+    draws, options = partial.draws, partial.options
     axes = [f"axis_{i}" for i in range(len(draws.shape))]
     data = xr.Dataset(
         {
             "draws": (("draw", *axes), draws.values),
-            "site": ("element", fit.site),
+            "site": ("element", partial.site),
             "lower": ("element", options.lower),
             "upper": ("element", options.upper),
             "declared_kinds": ("element", options.kind),
@@ -131,22 +132,27 @@ def _to_dataset(fit: Fit) -> xr.Dataset:
         data.attrs["dependence"] = options.dependence
     else:
         data["correlation"] = (("element", "other_element"), options.dependence)
-    if fit.kinds is not None:
-        data["kinds"] = ("element", fit.kinds)
-    if (constraint := fit.constraint) is not None:
+    if partial.kinds is not None:
+        data["kinds"] = ("element", partial.kinds)
+    if (constraint := partial.constraint) is not None:
         data.attrs.update(constraint_form=constraint.name, whole=int(constraint.whole))
         data["constraint_total"] = ("group", constraint.total)
         for name in _GROUPED:
             data[f"constraint_{name}"] = (("group", "member"), getattr(constraint, name))
-    if fit.density is None:
+    if partial.density is None:
         return data
-    if (steps := fit.density.marginals.steps) is not None:
+    if (steps := partial.density.marginals.steps) is not None:
         data["step_sites"] = ("stepped", steps.sites)
         for name in _PIECES:
             data[f"step_{name}"] = ("piece", getattr(steps, name))
-    marginals, dependence = fit.density.marginals, fit.density.dependence
-    data.attrs.update(description=fit.density.description, reach=marginals.reach, nu=dependence.nu)
-    for name, recipe in (("shape", fit.density.shape), ("structure", fit.density.structure)):
+    marginals, dependence = partial.density.marginals, partial.density.dependence
+    data.attrs.update(
+        description=partial.density.description, reach=marginals.reach, nu=dependence.nu
+    )
+    for name, recipe in (
+        ("shape", partial.density.shape),
+        ("structure", partial.density.structure),
+    ):
         if recipe is not None:
             data.attrs[name] = json.dumps(asdict(recipe))
     return data.assign(
@@ -185,7 +191,7 @@ def _read_draws(data: xr.Dataset) -> Draws:
     return Draws(arrays["draws"], names, tuple(labels), arrays.get(WEIGHT))
 
 
-def _from_format_1(data: xr.Dataset) -> Fit:
+def _from_format_1(data: xr.Dataset) -> PartialPosterior:
     """Read a file of format 1, which knew no constraints and kept no density for discrete draws."""
     discrete = "discrete" in data.attrs
     declared = np.full(data.sizes["element"], Kind.AUTO if discrete else Kind.CONTINUOUS, np.int8)
@@ -201,13 +207,15 @@ def _from_format_1(data: xr.Dataset) -> Fit:
     # Draws that looked independent were sampled as such, from their own values, and still are.
     if not replace(bare, site=data["site"].to_numpy()).looks_dependent:
         options = replace(options, dependence="independent", marginals="auto")
-    fit = Fit.estimate(draws, options)
-    if fit.smooth:
-        fit = Fit.estimate(draws, replace(options, kind=np.full_like(declared, Kind.ORDINAL)))
-    return fit
+    partial = PartialPosterior.estimate(draws, options)
+    if partial.smooth:
+        partial = PartialPosterior.estimate(
+            draws, replace(options, kind=np.full_like(declared, Kind.ORDINAL))
+        )
+    return partial
 
 
-def _from_dataset(data: xr.Dataset) -> Fit:
+def _from_dataset(data: xr.Dataset) -> PartialPosterior:
     arrays = {str(name): variable.to_numpy() for name, variable in data.variables.items()}
     draws = _read_draws(data)
     options = Options(
@@ -220,7 +228,7 @@ def _from_dataset(data: xr.Dataset) -> Fit:
         data.attrs["constraint"],
     )
     if "description" not in data.attrs and not (arrays["site"] >= 0).any():
-        return Fit(draws, options, arrays["site"], None)
+        return PartialPosterior(draws, options, arrays["site"], None)
     constraint = steps = None
     if "constraint_form" in data.attrs:
         constraint = CONSTRAINTS[data.attrs["constraint_form"]](
@@ -238,5 +246,7 @@ def _from_dataset(data: xr.Dataset) -> Fit:
     attrs = data.attrs
     shape = Shape(**json.loads(attrs["shape"])) if "shape" in attrs else None
     structure = Structure(**json.loads(attrs["structure"])) if "structure" in attrs else None
-    density = Density(marginals, dependence, data.attrs["description"], shape, structure)
-    return Fit(draws, options, arrays["site"], density, constraint, arrays.get("kinds"))
+    density = CopulaDensity(marginals, dependence, data.attrs["description"], shape, structure)
+    return PartialPosterior(
+        draws, options, arrays["site"], density, constraint, arrays.get("kinds")
+    )

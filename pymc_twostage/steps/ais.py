@@ -103,7 +103,7 @@ class AISStep(StageOneStep):
         self.stats_dtypes[0]["warning"] = SamplerWarning
 
     def _check_draws(self) -> None:
-        if self.fit.density is None:
+        if self.partial.density is None:
             raise ValueError(f"Every unit of {self.variable!r} is constant. Use IISStep.")
 
     def _new_sampler(self, values: Values) -> ExactSampler | AISResampler:
@@ -111,15 +111,15 @@ class AISStep(StageOneStep):
         self._sizes: list[float] = []
         if self._exact:
             return ExactSampler(
-                self.fit, self._likelihood, values, self._joint_moves, self._joint_vars
+                self.partial, self._likelihood, values, self._joint_moves, self._joint_vars
             )
         self._require_split("method='resample'")
-        return AISResampler(self.fit, self._likelihood, self._n_proposals)
+        return AISResampler(self.partial, self._likelihood, self._n_proposals)
 
     def _precompile(self, point: Point) -> None:
         if not self._exact:
             return super()._precompile(point)
-        values, centre = self._likelihood.values(point), np.zeros(len(self.fit.block))
+        values, centre = self._likelihood.values(point), np.zeros(len(self.partial.block))
         sampler: Any = self._new_sampler(values)
         sampler.step(centre, values, np.random.default_rng(0), False)
 
@@ -148,10 +148,10 @@ class AISStep(StageOneStep):
 
     def _random_draw(self, scores: np.ndarray, values: Values) -> np.ndarray:
         """Return the scores of a stored draw that the likelihood allows, or else those given."""
-        fit = self.fit
-        assert fit.density is not None
-        drawn = stored_scores(fit, self.rng)
-        exposures = fit.expand(fit.density.marginals.forward(drawn)[0])
+        partial = self.partial
+        assert partial.density is not None
+        drawn = stored_scores(partial, self.rng)
+        exposures = partial.expand(partial.density.marginals.forward(drawn)[0])
         return drawn if np.isfinite(self._likelihood(exposures, values)[0]).all() else scores
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
@@ -195,9 +195,9 @@ class AISStep(StageOneStep):
         op = var.owner.op
         if not isinstance(op, StageOneRV):
             return Competence.INCOMPATIBLE
-        fit = op.stage_one
+        partial = op.stage_one
         if op.auto_step:
-            return Competence.PREFERRED if fit.suits_iis else Competence.IDEAL
-        if fit.stepped or fit.density is None:  # PyMC would pick a step that cannot mix.
-            raise ValueError(no_gradient_message(fit))
+            return Competence.PREFERRED if partial.suits_iis else Competence.IDEAL
+        if partial.stepped or partial.density is None:  # PyMC would pick a step that cannot mix.
+            raise ValueError(no_gradient_message(partial))
         return Competence.INCOMPATIBLE

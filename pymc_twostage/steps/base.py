@@ -76,7 +76,7 @@ class StageOneStep(ChainStep):
                 f"{type(self).__name__} updates only StageOneDraws variables, and {rv.name!r} is "
                 "not one. Leave it out, and pm.sample will give it a step of its own."
             )
-        self.fit, self.variable = op.stage_one, rv.name
+        self.partial, self.variable = op.stage_one, rv.name
         transform = model.rvs_to_transforms.get(rv)
         if transform is not op.value_transform:
             raise ValueError(
@@ -89,14 +89,14 @@ class StageOneStep(ChainStep):
 
         self.vars = [model.rvs_to_values[rv]]
         self.rng, self.tune, self.blocked = get_random_generator(rng), True, True
-        self._codec = ValueCodec(self.fit, transform is not None)
+        self._codec = ValueCodec(self.partial, transform is not None)
         point = model.initial_point(0) if initial_point is None else initial_point
         self._likelihood = Likelihood(
             model,
             rv,
             compile_kwargs=compile_kwargs,
             initial_point=point,
-            probes=self.fit.draws.flat,
+            probes=self.partial.draws.flat,
         )
         self._joint_moves = joint_moves
         self._joint_vars = None if joint_vars is None else self._movable(model, joint_vars)
@@ -155,7 +155,7 @@ class StageOneStep(ChainStep):
         return self._codec.from_rows(rows), values, stats
 
     def _shared(self) -> list[Any]:
-        return [self.fit, self._likelihood]
+        return [self.partial, self._likelihood]
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Update the variable, and any parameters that move with it."""

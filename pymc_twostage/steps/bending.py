@@ -20,7 +20,7 @@ from scipy.spatial.distance import cdist
 from pymc_twostage.discrepancy import discrepancies
 from pymc_twostage.graph.prior_ratio import prior_ratio
 from pymc_twostage.stage_one.dependence.gaussian import Dependence
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 #: The numbers of kept draws at which a chain is judged. A step is not told how many will come.
 _LOOKS = (100, 200, 300, 500, 1000, 2000)
@@ -51,33 +51,35 @@ def bent_message(name: str) -> str:
 class Bending:
     """The two summaries for one stage one, and the verdict on their posterior draws."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, partial: PartialPosterior) -> None:
         self._weights: list[np.ndarray] = []
-        if not fit.smooth:
+        if not partial.smooth:
             return
-        assert fit.density is not None
-        marginals, self._dependence = fit.density.marginals, fit.density.dependence
-        medians, spreads = marginals.forward(np.zeros(len(fit.first_element)))
+        assert partial.density is not None
+        marginals, self._dependence = partial.density.marginals, partial.density.dependence
+        medians, spreads = marginals.forward(np.zeros(len(partial.first_element)))
         spreads = np.maximum(spreads, 0.05 * np.median(spreads))
         #: For each exposure of a unit: each smooth pattern's share, and the lean that is slight.
         self._shares: list[np.ndarray] = []
         self._slight: list[float] = []
-        for own in (fit.component == k for k in np.unique(fit.component)):
+        for own in (partial.component == k for k in np.unique(partial.component)):
             if own.sum() < _FEWEST_SITES:
                 continue
             patterns = np.zeros((2 + _SMOOTH_PATTERNS, len(own)))
             patterns[0, own], patterns[1, own] = 1.0, medians[own] - medians[own].mean()
-            patterns[2:, own] = _smooth_patterns(_positions(fit)[own])
+            patterns[2:, own] = _smooth_patterns(_positions(partial)[own])
             weights, lengths = _standardise(patterns / spreads, self._dependence)
             self._weights.append(weights.astype(np.float32))
             self._shares.append(lengths[1:] ** 2 / (lengths[1:] ** 2).sum())
             # The means of few draws are noisy, and sound feedback leans against that noise.
-            noise = 0.0 if fit.from_summary else own.sum() / fit.draws.effective
+            noise = 0.0 if partial.from_summary else own.sum() / partial.draws.effective
             self._slight.append(max(_SLIGHT_LEAN * lengths[0], noise / lengths[0]))
         if self._weights:
             # Where the draws vary more than the density says, they set the yardstick.
-            rows = fit.draws.deal(np.random.default_rng(0), min(len(fit.draws.values), _MOST_ROWS))
-            scores = marginals.inverse(fit.contract(fit.draws.flat[rows])).clip(-8, 8)
+            rows = partial.draws.deal(
+                np.random.default_rng(0), min(len(partial.draws.values), _MOST_ROWS)
+            )
+            scores = marginals.inverse(partial.contract(partial.draws.flat[rows])).clip(-8, 8)
             found = self.measure(scores)
             self._scales = np.maximum([found[..., 0].std(axis=0), found[..., 1].mean(axis=0)], 1).T
 
@@ -118,13 +120,13 @@ def _standard_errors(draws: np.ndarray) -> float:
     return float(draws.mean() / math.sqrt(explained + min(draws.var(), 1) / math.sqrt(len(draws))))
 
 
-def _positions(fit: Fit) -> np.ndarray:
+def _positions(partial: PartialPosterior) -> np.ndarray:
     """Return where each site lies: its location, and its place along any other axis."""
-    places = np.unravel_index(fit.first_element, fit.draws.shape)
+    places = np.unravel_index(partial.first_element, partial.draws.shape)
     axes = [place[:, None].astype(float) for place in places]
-    if fit.options.locations is not None:
-        axes[0] = fit.options.locations[fit.first_element]
-    if fit.component.any():
+    if partial.options.locations is not None:
+        axes[0] = partial.options.locations[partial.first_element]
+    if partial.component.any():
         axes = axes[:1]
     return np.hstack([axis / (math.sqrt(axis.var(axis=0).sum()) or 1.0) for axis in axes])
 
@@ -169,11 +171,11 @@ class BendingWatch:
     """
 
     def __init__(self, model: pm.Model, rv: TensorVariable) -> None:
-        self._name, fit = rv.name, rv.owner.op.stage_one
-        self._from_summary = fit.from_summary
+        self._name, partial = rv.name, rv.owner.op.stage_one
+        self._from_summary = partial.from_summary
         # Under a new prior, the posterior is not meant to look like stage one.
         exempt = prior_ratio(model, rv) is not None or is_guarded(model, rv)
-        bending = None if exempt else Bending(fit)
+        bending = None if exempt else Bending(partial)
         self._bending = bending if bending and bending.possible else None
         self.reset()
 

@@ -91,7 +91,7 @@ class CutRowStep(PartialStep):
 
     def log_density(self, point: Point, row: int) -> float:
         """Return the log density of the other variables given a row, up to a constant."""
-        terms, rest = self._likelihood(self.fit.draws.flat[row], self._likelihood.values(point))
+        terms, rest = self._likelihood(self.partial.draws.flat[row], self._likelihood.values(point))
         return float(terms.sum()) + rest
 
 

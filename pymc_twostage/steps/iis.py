@@ -70,8 +70,10 @@ class IISStep(StageOneStep):
     ) -> None:
         super().__init__(vars, joint_moves, joint_vars, model, rng, initial_point, compile_kwargs)
         self._declare_stats("iis", IISSampler.stats)
-        if self.fit.looks_dependent:
-            remedy = "Treat the result as approximate." if self.fit.suits_iis else "Use AISStep."
+        if self.partial.looks_dependent:
+            remedy = (
+                "Treat the result as approximate." if self.partial.suits_iis else "Use AISStep."
+            )
             warnings.warn(
                 f"The draws of {self.variable!r} are clearly dependent between units. IISStep "
                 f"ignores that, which biases the effect and narrows its interval. {remedy}",
@@ -79,15 +81,17 @@ class IISStep(StageOneStep):
             )
 
     def _check_draws(self) -> None:
-        if self.fit.widest_constraint > _WIDEST_CONSTRAINT:
+        if self.partial.widest_constraint > _WIDEST_CONSTRAINT:
             raise ValueError(
-                f"IISStep picks each unit's value on its own, but {self.fit.why_not_smooth}. Use "
-                "AISStep, or give up the constraint with constraint='none'."
+                f"IISStep picks each unit's value on its own, but {self.partial.why_not_smooth}. "
+                "Use AISStep, or give up the constraint with constraint='none'."
             )
 
     def _new_sampler(self, values: Values) -> IISSampler:
         self._require_split("IISStep")
-        return IISSampler(self.fit, self._likelihood, values, self._joint_moves, self._joint_vars)
+        return IISSampler(
+            self.partial, self._likelihood, values, self._joint_moves, self._joint_vars
+        )
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:

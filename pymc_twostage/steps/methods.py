@@ -1,12 +1,12 @@
 """Every way of handling the stage-one draws, and which of them made a saved result."""
 
+import functools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from pymc_twostage import _compat
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.steps.ais import AISStep
 from pymc_twostage.steps.cut import CutStep
 from pymc_twostage.steps.iis import IISStep
@@ -32,7 +32,7 @@ class Method:
 METHODS = {
     "ais": Method(AISStep),
     "iis": Method(IISStep),
-    "ais_resample": Method(partial(AISStep, method="resample")),
+    "ais_resample": Method(functools.partial(AISStep, method="resample")),
     "plug_in": Method(None, feedback=False),
     "partial": Method(PartialStep, feedback=False, whole_rows=True),
     "cut": Method(CutStep, feedback=False, whole_rows=True),
@@ -59,6 +59,6 @@ def method_of(results: _compat.Results, variable: str) -> str | None:
     return method_in(_compat.groups(results).get("sample_stats", ()), variable)
 
 
-def density_used(fit: Fit, method: str | None) -> Fit:
+def density_used(partial: PartialPosterior, method: str | None) -> PartialPosterior:
     """Return the fit that a method samples under, as some replace the model's density."""
-    return fit.with_recipe(*DENSITY_PRIORS[method]) if method in DENSITY_PRIORS else fit
+    return partial.with_recipe(*DENSITY_PRIORS[method]) if method in DENSITY_PRIORS else partial

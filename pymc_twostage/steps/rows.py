@@ -30,7 +30,7 @@ class PartialStep(StageOneStep):
         self._declare_stats(self.name, self.kernel.stats)
 
     def _new_sampler(self, values: Values) -> RandomRow:
-        return self.kernel(self.fit, self._likelihood)
+        return self.kernel(self.partial, self._likelihood)
 
 
 class ImportanceStep(PartialStep):

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_twostage import _compat
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.stage_one.public import StageOne
 from pymc_twostage.steps.ais import AISStep
 from pymc_twostage.steps.conjugate import ConjugateStep
@@ -44,14 +44,16 @@ def _quietly() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def fit_density(draws: np.ndarray, marginals: str = "auto", dependence: Any = "auto") -> Fit:
+def fit_density(
+    draws: np.ndarray, marginals: str = "auto", dependence: Any = "auto"
+) -> PartialPosterior:
     """Fit what ``StageOne`` does, without its line in the log."""
     with _quietly():
-        return StageOne(draws, marginals=marginals, dependence=dependence)._fit
+        return StageOne(draws, marginals=marginals, dependence=dependence)._partial
 
 
 def linear_model(
-    y: np.ndarray, stage_one: Fit | np.ndarray, covariates: np.ndarray | None = None
+    y: np.ndarray, stage_one: PartialPosterior | np.ndarray, covariates: np.ndarray | None = None
 ) -> pm.Model:
     """Return ``y ~ Normal(intercept + slope * zeta + covariates @ beta, variance)``.
 
@@ -60,7 +62,7 @@ def linear_model(
     Uniform(0, 1000), and InverseGamma(0.01, 0.01).
     """
     with pm.Model() as model, _quietly():
-        if isinstance(stage_one, Fit):
+        if isinstance(stage_one, PartialPosterior):
             zeta = register(model, "zeta", stage_one, None, auto_step=True)
         else:
             zeta = pm.Data("zeta", stage_one)

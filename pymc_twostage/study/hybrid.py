@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.steps.methods import density_used
 from pymc_twostage.study.fitting import linear_model, sample
 from pymc_twostage.study.journal import Journal
@@ -58,7 +58,7 @@ class HybridStudy:
 
     y: np.ndarray
     covariates: np.ndarray
-    stage_one: Fit
+    stage_one: PartialPosterior
     slopes: np.ndarray
     exposures: np.ndarray
 
@@ -109,7 +109,7 @@ class HybridStudy:
         return scores
 
     @cached_property
-    def _kernel_densities(self) -> Fit:
+    def _kernel_densities(self) -> PartialPosterior:
         return density_used(self.stage_one, "ukde")
 
     def _digest(self, replicate: int) -> str:

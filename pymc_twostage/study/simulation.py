@@ -10,7 +10,7 @@ import arviz as az
 import numpy as np
 from scipy import special
 
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.steps.methods import DENSITY_PRIORS
 from pymc_twostage.study.exact import exact_posterior
 from pymc_twostage.study.fitting import fit_density, linear_model, sample
@@ -56,7 +56,7 @@ class Replicate:
         self.draws = self.data.draws[:N_DRAWS]
 
     @cached_property
-    def _default_fit(self) -> Fit:
+    def _default_partial(self) -> PartialPosterior:
         return fit_density(self.draws)
 
     def stage_one(self, method: str) -> tuple[str, Any]:
@@ -64,7 +64,7 @@ class Replicate:
         if method in ("plug_in", "plug_in_z"):
             return "plug_in", self.draws.mean(axis=0) if method == "plug_in" else self.data.z
         if method in ("ais", "ais_resample"):
-            return method, self._default_fit
+            return method, self._default_partial
         if method in DENSITY_PRIORS:
             return "density_prior", fit_density(self.draws, *DENSITY_PRIORS[method])
         if method.startswith("ais_resample"):
@@ -127,7 +127,7 @@ class Simulation:
 def importance_weights(seed: int) -> np.ndarray:
     """Return the weights of one step of importance sampling on Example 2, as in the supplement."""
     replicate = Replicate("example2", 0, seed)
-    data, (step, fit) = replicate.data, replicate.stage_one("importance")
-    chains = sample(linear_model(data.y, fit), step, generator(seed), draws=1, tune=50)
+    data, (step, partial) = replicate.data, replicate.stage_one("importance")
+    chains = sample(linear_model(data.y, partial), step, generator(seed), draws=1, tune=50)
     residuals = data.y - chains["intercept"] - chains["slope"] * data.draws
     return special.softmax(-(residuals**2).sum(axis=1) / (2 * chains["variance"]))

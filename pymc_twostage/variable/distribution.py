@@ -5,8 +5,8 @@ from typing import Any
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage.stage_one.draws.parsing import parse_draws
-from pymc_twostage.stage_one.fit import Fit, select_units
 from pymc_twostage.stage_one.options import Options
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior, select_units
 from pymc_twostage.stage_one.public import StageOne
 from pymc_twostage.variable.from_summary import from_summary
 from pymc_twostage.variable.operator import Dims, model_and_dims, register
@@ -107,7 +107,7 @@ class StageOneDraws:
                     "A StageOne is already fitted, so its weights, marginals, dependence and "
                     "other options cannot change here. Pass them to StageOne instead."
                 )
-            fit = draws._fit.select(*place(draws._fit.draws, dims, model))
+            partial = draws._partial.select(*place(draws._partial.draws, dims, model))
         else:
             parsed = parse_draws(draws, weights=weights)
             placed = place(parsed, dims, model)
@@ -115,7 +115,7 @@ class StageOneDraws:
                 parsed, marginals, dependence, locations, lower, upper, kind, constraint
             )
             parsed, options, _ = select_units(parsed, options, *placed)
-            fit = Fit.estimate(parsed, options)
-        return register(model, name, fit, dims, auto_step)
+            partial = PartialPosterior.estimate(parsed, options)
+        return register(model, name, partial, dims, auto_step)
 
     from_summary = staticmethod(from_summary)

@@ -9,7 +9,7 @@ import warnings
 from pymc_twostage import _compat
 from pymc_twostage.stage_one.draws.sites import first_copies
 from pymc_twostage.stage_one.estimation.folds import distinct_count
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 #: SMC's first particles are stored rows. They stand in for the density only if they are many.
 _FEWEST_ROWS, _ROWS_PER_SITE = 100, 15
@@ -30,13 +30,13 @@ def warn_if_redrawn(name: str | None) -> None:
         )
 
 
-def refuse_smc(fit: Fit) -> None:
+def refuse_smc(partial: PartialPosterior) -> None:
     """Stop ``pm.sample_smc`` where the stored rows are too poor a start for its particles."""
     if not _compat.inside_smc():
         return
-    rows = distinct_count(first_copies(fit.draws.flat), fit.draws.weights)
-    needed = max(_FEWEST_ROWS, _ROWS_PER_SITE * len(fit.first_element))
-    reason = fit.why_not_smooth
+    rows = distinct_count(first_copies(partial.draws.flat), partial.draws.weights)
+    needed = max(_FEWEST_ROWS, _ROWS_PER_SITE * len(partial.first_element))
+    reason = partial.why_not_smooth
     if not reason and rows < needed:
         reason = f"its particles would start from {rows:.0f} distinct draws and need {needed}"
     if reason:

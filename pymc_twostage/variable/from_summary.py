@@ -84,4 +84,4 @@ def from_summary(
         precision=precision,
     )
     summary = summary.select(*place(summary.draws, dims, model))
-    return register(model, name, summary.fit(), dims, auto_step=True)
+    return register(model, name, summary.partial(), dims, auto_step=True)

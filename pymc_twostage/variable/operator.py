@@ -13,7 +13,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage import _compat
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.variable.forward import refuse_smc, warn_if_redrawn
 from pymc_twostage.variable.observed import refuse_as_data
 from pymc_twostage.variable.symbolic import no_gradient_message, without_gradient
@@ -30,7 +30,7 @@ class StageOneRV(SymbolicRandomVariable):
 
     name = "stage_one"
 
-    stage_one: Fit
+    stage_one: PartialPosterior
     auto_step: bool
     #: None when nothing varies.
     scores: ScoreTransform | None
@@ -54,25 +54,25 @@ class StageOneRV(SymbolicRandomVariable):
         return super().update(node)
 
     @classmethod
-    def build(cls, fit: Fit, auto_step: bool, size: Any = None) -> TensorVariable:
+    def build(cls, partial: PartialPosterior, auto_step: bool, size: Any = None) -> TensorVariable:
         """Return a new random variable."""
-        draws = pt.constant(fit.draws.values.astype(exposure_dtype(fit), copy=False))
+        draws = pt.constant(partial.draws.values.astype(exposure_dtype(partial), copy=False))
         rng = pytensor.shared(np.random.default_rng())
         size = pt.random.utils.normalize_size_param(size)
         inner_rng, inner_draws = rng.type(), draws.type()
         inner_size = size.type()
         next_rng, row = _compat.random_rows(
-            inner_rng, len(fit.draws.values), fit.draws.weights, size, inner_size
+            inner_rng, len(partial.draws.values), partial.draws.weights, size, inner_size
         )
-        core = ",".join(f"n{axis}" for axis in range(len(fit.draws.shape)))
+        core = ",".join(f"n{axis}" for axis in range(len(partial.draws.shape)))
         stacked = f"s,{core}" if core else "s"
         op = cls(
             inputs=[inner_rng, inner_size, inner_draws],
             outputs=[next_rng, inner_draws[row]],
             extended_signature=f"[rng],[size],({stacked})->[rng],({core})",
         )
-        op.stage_one, op.auto_step = fit, auto_step
-        op.scores = ScoreTransform(fit) if fit.density else None
+        op.stage_one, op.auto_step = partial, auto_step
+        op.scores = ScoreTransform(partial) if partial.density else None
         return op(rng, size, draws)
 
 
@@ -80,11 +80,11 @@ class StageOneRV(SymbolicRandomVariable):
 def _stage_one_logp(
     op: StageOneRV, values: Sequence[TensorVariable], *inputs: TensorVariable, **kwargs: Any
 ) -> TensorVariable:
-    (value,), fit, transform = values, op.stage_one, op.scores
+    (value,), partial, transform = values, op.stage_one, op.scores
     if transform is None:
-        axes = tuple(range(-len(fit.draws.shape), 0))
-        same = pt.eq(value, fit.draws.values[0].astype(value.dtype)).all(axis=axes)
-        return without_gradient(pt.switch(same, 0.0, -np.inf), no_gradient_message(fit))
+        axes = tuple(range(-len(partial.draws.shape), 0))
+        same = pt.eq(value, partial.draws.values[0].astype(value.dtype)).all(axis=axes)
+        return without_gradient(pt.switch(same, 0.0, -np.inf), no_gradient_message(partial))
     if value.owner and isinstance(value.owner.op, _compat.TransformedValue):
         # PyMC names a value variable after its transform, which the user may have changed.
         held = value.owner.inputs[1]
@@ -97,13 +97,13 @@ def _stage_one_logp(
 def _stage_one_support_point(
     op: StageOneRV, rv: TensorVariable, rng: Any, size: TensorVariable, draws: TensorVariable
 ) -> TensorVariable:
-    fit = op.stage_one
-    point = fit.draws.values[0]
-    if fit.density:
-        centre = fit.density.marginals.forward(np.zeros(len(fit.first_element)))[0]
-        point = fit.expand(centre).reshape(fit.draws.shape)
-    held = pytensor.shared(np.array(point, rv.dtype), shape=fit.draws.shape)
-    return held if rv.ndim == held.ndim else pt.broadcast_to(held, (*size, *fit.draws.shape))
+    partial = op.stage_one
+    point = partial.draws.values[0]
+    if partial.density:
+        centre = partial.density.marginals.forward(np.zeros(len(partial.first_element)))[0]
+        point = partial.expand(centre).reshape(partial.draws.shape)
+    held = pytensor.shared(np.array(point, rv.dtype), shape=partial.draws.shape)
+    return held if rv.ndim == held.ndim else pt.broadcast_to(held, (*size, *partial.draws.shape))
 
 
 @_compat.register_resize(StageOneRV)
@@ -126,14 +126,20 @@ def model_and_dims(name: str, dims: Dims) -> tuple[pm.Model, tuple[str | None, .
 
 
 def register(
-    model: pm.Model, name: str, fit: Fit, dims: Sequence[str | None] | None, auto_step: bool
+    model: pm.Model,
+    name: str,
+    partial: PartialPosterior,
+    dims: Sequence[str | None] | None,
+    auto_step: bool,
 ) -> TensorVariable:
     """Add a variable with a fitted stage one to a model, and any dims that the model lacks."""
-    _log.info("Stage one for %s: %s", name, fit.describe())
-    for dim, size, labels in zip(dims or (), fit.draws.shape, fit.draws.labels, strict=False):
+    _log.info("Stage one for %s: %s", name, partial.describe())
+    for dim, size, labels in zip(
+        dims or (), partial.draws.shape, partial.draws.labels, strict=False
+    ):
         if dim is not None and dim not in model.dim_lengths:
             model.add_coord(dim, values=labels, length=size)
-    rv = StageOneRV.build(fit, auto_step)
+    rv = StageOneRV.build(partial, auto_step)
     rv = model.register_rv(rv, name, dims=dims, default_transform=rv.owner.op.value_transform)
     refuse_as_data(rv)
     return rv

@@ -11,8 +11,8 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage.stage_one.dependence.gaussian import Dependence, radial_constant
-from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.marginals.maps import ON_BOUND, Marginals
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 _TABLE_NUMBERS = itertools.count()
 
@@ -150,11 +150,11 @@ class WithoutGradient(OpFromGraph):
     L_op = pullback = _refuse
 
 
-def no_gradient_message(fit: Fit) -> str:
+def no_gradient_message(partial: PartialPosterior) -> str:
     """Say why a gradient sampler cannot take these draws."""
     return (
         f"These stage-one draws have no gradient for NUTS, nutpie or ADVI to follow, as "
-        f"{fit.why_not_smooth}. Leave auto_step=True and call plain pm.sample(), which assigns "
+        f"{partial.why_not_smooth}. Leave auto_step=True and call plain pm.sample(), which assigns "
         "AISStep or IISStep. If the draws are only rounded, pass kind='continuous'."
     )
 

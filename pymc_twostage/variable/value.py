@@ -18,7 +18,7 @@ from pymc.logprob.transforms import Transform
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pymc_twostage.stage_one.fit import Fit
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.variable.symbolic import (
     SymbolicDependence,
     SymbolicMarginals,
@@ -31,9 +31,9 @@ FIRST_ROW = 100_000
 SCORE_STEP = 2.0**-32
 
 
-def exposure_dtype(fit: Fit) -> str:
+def exposure_dtype(partial: PartialPosterior) -> str:
     """Return the variable's dtype: integers for whole numbers, so that they can index."""
-    return "int64" if fit.whole else pytensor.config.floatX
+    return "int64" if partial.whole else pytensor.config.floatX
 
 
 def _held(scores: Any, dtype: str) -> Any:
@@ -52,19 +52,23 @@ class ScoreTransform(Transform):
 
     name = "scores"
 
-    def __init__(self, fit: Fit) -> None:
-        assert fit.density is not None
-        self.fit, self.dtype, self.float_dtype = fit, exposure_dtype(fit), pytensor.config.floatX
-        self.ndim_supp = len(fit.draws.shape)
-        self.marginals = SymbolicMarginals(fit.density.marginals)
-        self.dependence = SymbolicDependence(fit.density.dependence)
-        self.in_order = np.array_equal(fit.site, np.arange(len(fit.site)))
-        linear = self.in_order and fit.smooth and fit.density.marginals.linear
+    def __init__(self, partial: PartialPosterior) -> None:
+        assert partial.density is not None
+        self.partial, self.dtype, self.float_dtype = (
+            partial,
+            exposure_dtype(partial),
+            pytensor.config.floatX,
+        )
+        self.ndim_supp = len(partial.draws.shape)
+        self.marginals = SymbolicMarginals(partial.density.marginals)
+        self.dependence = SymbolicDependence(partial.density.dependence)
+        self.in_order = np.array_equal(partial.site, np.arange(len(partial.site)))
+        linear = self.in_order and partial.smooth and partial.density.marginals.linear
         #: Whether the exposures can be their own value variable. In single precision they cannot,
         #: as they would lose the fine detail of a strong dependence.
         self.is_identity = linear and self.dtype == "float64"
         if not self.is_identity:
-            self.stored = pt.constant(fit.draws.flat.ravel())
+            self.stored = pt.constant(partial.draws.flat.ravel())
 
     def _flatten(self, exposures: TensorVariable) -> TensorVariable:
         """Give exposures one last axis of elements, in double precision."""
@@ -72,44 +76,46 @@ class ScoreTransform(Transform):
         if self.ndim_supp == 1:
             return exposures
         batch = tuple(exposures.shape)[: exposures.ndim - self.ndim_supp]
-        return exposures.reshape((*batch, len(self.fit.site)))
+        return exposures.reshape((*batch, len(self.partial.site)))
 
     def _free_values(self, sites: TensorVariable) -> TensorVariable:
-        site = self.fit.site
+        site = self.partial.site
         if self.in_order:
             return sites
-        return pt.switch(site < 0, self.fit.free_draws[0], sites[..., np.maximum(site, 0)])
+        return pt.switch(site < 0, self.partial.free_draws[0], sites[..., np.maximum(site, 0)])
 
     def _sites(self, elements: TensorVariable) -> TensorVariable:
-        fit = self.fit
-        free = elements if fit.constraint is None else fit.constraint.release(elements, pt)
-        return free if self.in_order else free[..., fit.first_element]
+        partial = self.partial
+        free = elements if partial.constraint is None else partial.constraint.release(elements, pt)
+        return free if self.in_order else free[..., partial.first_element]
 
     def _read(self, value: TensorVariable) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
         """Return the scores, with zero for a stored draw, where those are, and their rows."""
         value = _scores(pt.as_tensor_variable(value))
-        row = pt.clip(value.astype("int64") - FIRST_ROW, 0, len(self.fit.draws.values) - 1)
+        row = pt.clip(value.astype("int64") - FIRST_ROW, 0, len(self.partial.draws.values) - 1)
         is_stored = pt.eq(value, row + FIRST_ROW)
         return pt.switch(is_stored, 0.0, value), is_stored, row
 
     def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         """Return the scores of exposures."""
         scores = _held(self.marginals.inverse(self._sites(self._flatten(value))), self.dtype)
-        return pt.specify_shape(scores, (*[None] * (scores.ndim - 1), len(self.fit.first_element)))
+        return pt.specify_shape(
+            scores, (*[None] * (scores.ndim - 1), len(self.partial.first_element))
+        )
 
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         """Return the exposures of scores."""
-        fit, size = self.fit, len(self.fit.site)
+        partial, size = self.partial, len(self.partial.site)
         scores, is_stored, row = self._read(value)
         elements = self._free_values(self.marginals.forward(scores)[0])
-        if fit.constraint is not None:
-            elements = fit.constraint.apply(elements, pt)
+        if partial.constraint is not None:
+            elements = partial.constraint.apply(elements, pt)
         if not self.in_order:
-            is_stored, row = (x[..., np.maximum(fit.moved_by, 0)] for x in (is_stored, row))
+            is_stored, row = (x[..., np.maximum(partial.moved_by, 0)] for x in (is_stored, row))
         elements = pt.switch(is_stored, self.stored[row * size + np.arange(size)], elements)
         if self.ndim_supp != 1:
-            elements = elements.reshape((*tuple(scores.shape)[:-1], *fit.draws.shape))
-        shape = (*[None] * (scores.ndim - 1), *fit.draws.shape)
+            elements = elements.reshape((*tuple(scores.shape)[:-1], *partial.draws.shape))
+        shape = (*[None] * (scores.ndim - 1), *partial.draws.shape)
         return pt.specify_shape(elements.astype(self.dtype), shape)
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
@@ -119,14 +125,18 @@ class ScoreTransform(Transform):
     def _log_jacobian(self, scores: TensorVariable) -> TensorVariable:
         sites, log_slopes = self.marginals.forward(scores)
         total = (log_slopes + pt.zeros_like(scores)).sum(axis=-1)
-        if self.fit.constraint is None or self.fit.stepped:
+        if self.partial.constraint is None or self.partial.stepped:
             return total
-        return total + self.fit.constraint.log_jacobian(self._free_values(sites), pt)
+        return total + self.partial.constraint.log_jacobian(self._free_values(sites), pt)
 
     def _log_density(self, scores: TensorVariable) -> TensorVariable:
         logp = self.dependence.log_density(scores) - self._log_jacobian(scores)
         logp = logp.astype(self.float_dtype)
-        return without_gradient(logp, no_gradient_message(self.fit)) if self.fit.stepped else logp
+        return (
+            without_gradient(logp, no_gradient_message(self.partial))
+            if self.partial.stepped
+            else logp
+        )
 
     def log_density(self, value: TensorVariable) -> TensorVariable:
         """Return the log density of the value variable's exposures, with no round trip."""
@@ -134,14 +144,14 @@ class ScoreTransform(Transform):
 
     def log_density_of_exposures(self, exposures: TensorVariable) -> TensorVariable:
         """Return the log density, or the log mass, of exposures on their own scale."""
-        fit, elements = self.fit, self._flatten(exposures)
-        assert fit.density is not None
-        if fit.stepped and (fit.constraint or not fit.density.dependence.independent):
+        partial, elements = self.partial, self._flatten(exposures)
+        assert partial.density is not None
+        if partial.stepped and (partial.constraint or not partial.density.dependence.independent):
             # PyMC builds this graph even where it has no use for it, so only evaluating it fails.
             refusal = CheckAndRaise(
                 NotImplementedError,
                 f"The probability of a value of these dependent draws has no closed form, as "
-                f"{fit.why_not_smooth}. They can be sampled only through their scores, so keep "
+                f"{partial.why_not_smooth}. They can be sampled only through their scores, so keep "
                 "the transform that StageOneDraws gave the variable.",
             )
             return refusal(elements.sum(axis=-1), False)
@@ -153,15 +163,15 @@ class ScoreTransform(Transform):
         def rounded(array: np.ndarray) -> np.ndarray:
             return array.astype(self.float_dtype)
 
-        possible = (elements >= rounded(fit.options.lower)) & (
-            elements <= rounded(fit.options.upper)
+        possible = (elements >= rounded(partial.options.lower)) & (
+            elements <= rounded(partial.options.upper)
         )
-        if fit.constraint is None:
+        if partial.constraint is None:
             possible &= pt.eq(*(x.astype(self.dtype) for x in (elements, self._free_values(sites))))
         possible = possible.all(axis=-1)
-        if fit.constraint is not None:
-            possible &= fit.constraint.holds(elements, pt)
-        if steps := fit.density.marginals.steps:
+        if partial.constraint is not None:
+            possible &= partial.constraint.holds(elements, pt)
+        if steps := partial.density.marginals.steps:
             possible &= steps.possible(sites[..., steps.sites], pt).all(axis=-1)
         return pt.switch(possible, logp, -np.inf)
 
@@ -169,9 +179,9 @@ class ScoreTransform(Transform):
 class ValueCodec:
     """Translate between a point's array and what the kernels use, in NumPy."""
 
-    def __init__(self, fit: Fit, transformed: bool) -> None:
-        self.fit, self.transformed, self.dtype = fit, transformed, exposure_dtype(fit)
-        self.marginals = fit.density.marginals if fit.density else None
+    def __init__(self, partial: PartialPosterior, transformed: bool) -> None:
+        self.partial, self.transformed, self.dtype = partial, transformed, exposure_dtype(partial)
+        self.marginals = partial.density.marginals if partial.density else None
 
     def to_scores(self, value: np.ndarray) -> np.ndarray:
         """Return the sites' scores."""
@@ -181,7 +191,7 @@ class ValueCodec:
         scores = _scores(np.asarray(value))
         if scores[0] >= FIRST_ROW and not (scores % 1).any():
             rows = scores.astype(np.int64) - FIRST_ROW
-            return self.marginals.inverse(self.fit.contract(self.fit.from_rows(rows)))
+            return self.marginals.inverse(self.partial.contract(self.partial.from_rows(rows)))
         return scores
 
     def from_scores(self, scores: np.ndarray) -> np.ndarray:
@@ -189,10 +199,12 @@ class ValueCodec:
         assert self.marginals is not None
         if self.transformed:
             return _held(scores, self.dtype)
-        return (self.marginals.loc + self.marginals.scale * scores).reshape(self.fit.draws.shape)
+        return (self.marginals.loc + self.marginals.scale * scores).reshape(
+            self.partial.draws.shape
+        )
 
     def from_rows(self, rows: np.ndarray) -> np.ndarray:
         """Return the value variable's array when each site takes its draw from the row given."""
         if self.transformed:
             return _held(FIRST_ROW + rows, self.dtype)
-        return self.fit.from_rows(rows).reshape(self.fit.draws.shape).astype(self.dtype)
+        return self.partial.from_rows(rows).reshape(self.partial.draws.shape).astype(self.dtype)

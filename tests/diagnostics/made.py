@@ -33,14 +33,14 @@ def results(posterior, stats=None, model=None, chains=2):
 
 
 def subject_of(draws, exposures=None, method="ais", **options):
-    fit = ts.StageOne(draws, **options)._fit
+    partial = ts.StageOne(draws, **options)._partial
     if exposures is None:
-        return Subject("zeta", fit, method, 0, None, None)
-    return Subject("zeta", fit, method, len(exposures), exposures.__getitem__, None)
+        return Subject("zeta", partial, method, 0, None, None)
+    return Subject("zeta", partial, method, len(exposures), exposures.__getitem__, None)
 
 
-def normal_moments(fit):
-    marginals, dependence = fit.density.marginals, fit.density.dependence
+def normal_moments(partial):
+    marginals, dependence = partial.density.marginals, partial.density.dependence
     assert marginals.linear
     correlation = dependence.covariance(np.arange(len(marginals.loc)))
     return marginals.loc, correlation * np.outer(marginals.scale, marginals.scale)

@@ -11,7 +11,7 @@ from tests.diagnostics.made import subject_of
 
 def held_out(draws, **options):
     subject = subject_of(draws, **options)
-    halves = fit_halves(subject.fit, split_rows(subject.fit))
+    halves = fit_halves(subject.partial, split_rows(subject.partial))
     checks = density.check_held_out(subject, halves, len(draws))
     return {check.name.removeprefix("zeta: "): check.warning for check in checks if check.warning}
 
@@ -45,16 +45,16 @@ def test_iis_is_warned_off_dependent_draws_only(noise):
 
 def test_effective_rows_of_an_autoregression(noise):
     subject = subject_of(lfilter([1], [1, -0.7], noise, axis=0), marginals="normal")
-    effective = density.effective_rows(subject.fit)
+    effective = density.effective_rows(subject.partial)
     assert effective == pytest.approx(300 * 0.3 / 1.7, rel=0.25)
     assert "autocorrelated" in density.check_rows(subject, effective).warning
     plain = subject_of(noise, marginals="normal")
-    assert not density.check_rows(plain, density.effective_rows(plain.fit)).warning
+    assert not density.check_rows(plain, density.effective_rows(plain.partial)).warning
 
 
 def test_resampled_rows_count_once(noise):
     draws = noise[np.random.default_rng(1).integers(25, size=300)]
-    assert density.effective_rows(subject_of(draws, marginals="normal").fit) == 25
+    assert density.effective_rows(subject_of(draws, marginals="normal").partial) == 25
 
 
 def test_weighted_draws_are_judged_by_their_weights(noise):
@@ -66,8 +66,8 @@ def test_weighted_draws_are_judged_by_their_weights(noise):
 
     weights = np.where(np.arange(300) % 10, 1e-4, 1.0)
     subject = subject_of(noise, weights=weights, marginals="normal")
-    effective = density.effective_rows(subject.fit)
+    effective = density.effective_rows(subject.partial)
     assert effective == pytest.approx(30, rel=0.15)
     assert "unevenly weighted" in density.check_rows(subject, effective).warning
-    shares = split_rows(subject.fit) @ subject.fit.draws.weights
+    shares = split_rows(subject.partial) @ subject.partial.draws.weights
     np.testing.assert_allclose(shares, 0.5, atol=0.07)

@@ -22,7 +22,7 @@ def stage_one(request):
 def judge(subject, signal):
     """Check the fit of ``y = zeta + N(0, NOISE)`` to an outcome with some other mean."""
     rng = np.random.default_rng(1)
-    mean, cov = normal_moments(subject.fit)
+    mean, cov = normal_moments(subject.partial)
     gain = cov @ np.linalg.inv(cov + NOISE * np.eye(SIZE))
     y = signal + np.sqrt(NOISE) * np.random.default_rng(int(1e6 * abs(signal[0]))).normal(size=SIZE)
     exposures = rng.multivariate_normal(
@@ -54,7 +54,7 @@ def test_an_outlier_is_named(stage_one):
 
 def test_a_curved_effect_is_caught(stage_one):
     subject, truths = stage_one
-    level = subject.fit.draws.flat.mean(axis=0)
+    level = subject.partial.draws.flat.mean(axis=0)
     assert "bend" in judge(subject, truths[0] + 0.35 * (level**2 - 1))[0].warning
 
 

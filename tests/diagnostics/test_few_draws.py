@@ -44,17 +44,17 @@ class Shifted:
         )
 
 
-def estimate(fit, method, terms, b, exposures=None, rows=None):
+def estimate(partial, method, terms, b, exposures=None, rows=None):
     subject = Subject(
         "zeta",
-        fit,
+        partial,
         method,
         len(b),
         None if exposures is None else exposures.__getitem__,
         None if terms is None else lambda picks: (terms, [[np.array(x)] for x in b[picks]]),
     )
-    masks = split_rows(fit)
-    halves = fit_halves(fit, masks) if subject.uses_density else []
+    masks = split_rows(partial)
+    halves = fit_halves(partial, masks) if subject.uses_density else []
     quantities = few_draws.Quantities(b[:, None], np.array([True]), np.array([True]))
     return np.sqrt(few_draws.squared_errors(subject, quantities, masks, halves, rows)[0])
 
@@ -63,18 +63,18 @@ def estimate(fit, method, terms, b, exposures=None, rows=None):
 def field():
     data = kriged_field(np.random.default_rng(0), n=60, n_draws=60)
     options = {"marginals": "normal", "dependence": "vecchia", "locations": data.locations}
-    fit = ts.StageOne(data.draws, **options)._fit
-    return data, fit, fit_halves(fit, split_rows(fit))
+    partial = ts.StageOne(data.draws, **options)._partial
+    return data, partial, fit_halves(partial, split_rows(partial))
 
 
 @pytest.mark.parametrize("route", ["by site", "coupled", "no gradient", "no exposures", "no b"])
 def test_error_matches_the_exact_shifts_of_the_halves(field, route, monkeypatch):
-    data, fit, halves = field
+    data, partial, halves = field
     design = 4 * np.eye(60)
     if route in ("coupled", "no gradient"):
         design += np.roll(design, 1, axis=1)
     y = design @ data.zeta + np.random.default_rng(1).normal(size=60)
-    mean, cov = shift_posterior(*normal_moments(fit), design, y, 1.0)
+    mean, cov = shift_posterior(*normal_moments(partial), design, y, 1.0)
     shifts = [
         shift_posterior(*normal_moments(h), design, y, 1.0)[0][0] - mean[0] for _, h in halves
     ]
@@ -86,13 +86,15 @@ def test_error_matches_the_exact_shifts_of_the_halves(field, route, monkeypatch)
     exposures = None if route == "no exposures" else draws[:, 1:]
     # Without the integral the estimate is noisier. Either is first order in the shift.
     tolerance = 0.4 if route in ("no gradient", "no b") else 0.2
-    assert estimate(fit, "ais", terms, draws[:, 0], exposures) == pytest.approx(exact, tolerance)
+    assert estimate(partial, "ais", terms, draws[:, 0], exposures) == pytest.approx(
+        exact, tolerance
+    )
 
 
 def test_error_of_iis_matches_quadrature():
     rng = np.random.default_rng(0)
     draws = (rng.random((200, 40)) < rng.uniform(0.2, 0.8, 40)).astype(float)
-    fit, y = ts.StageOne(draws)._fit, 2 * draws[0] + rng.normal(size=40)
+    partial, y = ts.StageOne(draws)._partial, 2 * draws[0] + rng.normal(size=40)
     grid = np.linspace(-1.5, 1.5, 301)
 
     def posterior(rows):
@@ -100,18 +102,18 @@ def test_error_of_iis_matches_quadrature():
         return special.softmax(np.log(heights).sum(axis=1) - grid**2 / 200)
 
     b = rng.choice(grid, COUNT, p=posterior(draws))
-    shifts = [grid @ (posterior(draws[mask]) - posterior(draws)) for mask in split_rows(fit)]
+    shifts = [grid @ (posterior(draws[mask]) - posterior(draws)) for mask in split_rows(partial)]
     exact = np.sqrt(np.mean(np.square(shifts))) / b.std()
-    assert estimate(fit, "iis", Shifted(2 * np.eye(40), y, 1.0), b) == pytest.approx(exact, 0.1)
+    assert estimate(partial, "iis", Shifted(2 * np.eye(40), y, 1.0), b) == pytest.approx(exact, 0.1)
 
 
 def test_error_of_the_cut_is_that_of_a_mean_over_the_rows():
     rng = np.random.default_rng(0)
     draws = rng.normal(size=(24, 3))
-    fit, rows = ts.StageOne(draws)._fit, rng.integers(24, size=20_000)
-    shifts = [draws[mask, 0].mean() - draws[:, 0].mean() for mask in split_rows(fit)]
+    partial, rows = ts.StageOne(draws)._partial, rng.integers(24, size=20_000)
+    shifts = [draws[mask, 0].mean() - draws[:, 0].mean() for mask in split_rows(partial)]
     exact = np.sqrt(np.mean(np.square(shifts))) / draws[:, 0].std()
-    assert estimate(fit, "cut", None, draws[rows, 0], rows=rows) == pytest.approx(exact, 0.1)
+    assert estimate(partial, "cut", None, draws[rows, 0], rows=rows) == pytest.approx(exact, 0.1)
 
 
 def test_monte_carlo_noise_is_not_mistaken_for_error():
@@ -128,10 +130,10 @@ def test_the_shared_scale_is_integrated_out():
     rows = (rng.normal(size=(301, 1)) + rng.normal(size=(301, 40))) / np.sqrt(
         rng.chisquare(4, (301, 1)) / 4
     )
-    fit = ts.StageOne(rows[1:])._fit
-    nu, y = fit.density.dependence.nu, rows[0] + 0.5 * rng.normal(size=40)
+    partial = ts.StageOne(rows[1:])._partial
+    nu, y = partial.density.dependence.nu, rows[0] + 0.5 * rng.normal(size=40)
     assert np.isfinite(nu)
-    (mean, cov), scales = normal_moments(fit), np.exp(np.linspace(-4, 4, 60))
+    (mean, cov), scales = normal_moments(partial), np.exp(np.linspace(-4, 4, 60))
     prior = stats.invgamma(nu / 2, scale=nu / 2).logpdf(scales) + np.log(scales)
     laws = [stats.multivariate_normal(mean, w * cov + 0.25 * np.eye(40)) for w in scales]
     b = np.linspace(-2, 2, 9)[[4, 0, 2, 6, 8]]
@@ -139,13 +141,13 @@ def test_the_shared_scale_is_integrated_out():
     exact = special.logsumexp(heights, axis=0) - b**2 / 200
     exposures = y + 0.4 * rng.normal(size=(100, 40))
     terms = Shifted(np.eye(40), y, 0.25)
-    found = evidence.over_density(fit, terms, [[np.array(x)] for x in b], exposures)
+    found = evidence.over_density(partial, terms, [[np.array(x)] for x in b], exposures)
     np.testing.assert_allclose(found - found[0], exact - exact[0], atol=0.03 * np.ptp(exact))
 
 
 def test_halves_are_orthogonal_runs_that_keep_copies_together():
     rows = np.random.default_rng(0).normal(size=(40, 3))
-    masks = split_rows(ts.StageOne(np.vstack([rows, rows]))._fit)
+    masks = split_rows(ts.StageOne(np.vstack([rows, rows]))._partial)
     signs = 2.0 * masks - 1
     np.testing.assert_array_equal(signs @ signs.T, 80 * np.eye(7))
     np.testing.assert_array_equal(masks[:, :40], masks[:, 40:])
@@ -153,10 +155,10 @@ def test_halves_are_orthogonal_runs_that_keep_copies_together():
 
 
 def test_a_fit_takes_the_centres_of_a_half_and_keeps_its_own_spread(field):
-    _, fit, [(_, half), *_] = field
-    mean, cov = normal_moments(with_centres_of(half, fit))
+    _, partial, [(_, half), *_] = field
+    mean, cov = normal_moments(with_centres_of(half, partial))
     np.testing.assert_allclose(mean, normal_moments(half)[0])
-    np.testing.assert_array_equal(cov, normal_moments(fit)[1])
+    np.testing.assert_array_equal(cov, normal_moments(partial)[1])
 
 
 class Line:
@@ -177,7 +179,7 @@ class Line:
 def test_attenuation_is_measured_when_units_far_outnumber_draws():
     rng = np.random.default_rng(0)
     rows = rng.normal(0, 0.6, 8000) + rng.normal(size=(51, 8000))
-    fit = ts.StageOne(rows[1:], marginals="normal", dependence="independent")._fit
+    partial = ts.StageOne(rows[1:], marginals="normal", dependence="independent")._partial
     y, grid = 0.5 * rows[0] + rng.normal(size=8000), np.linspace(0.35, 0.65, 151)
 
     def posterior(own):
@@ -186,9 +188,11 @@ def test_attenuation_is_measured_when_units_far_outnumber_draws():
         squares = (y - np.outer(grid, marginals.loc)) ** 2 / total
         return special.softmax(-(squares + np.log(total)).sum(axis=1) / 2)
 
-    whole = posterior(fit)
+    whole = posterior(partial)
     b = rng.choice(grid, COUNT, p=whole)
-    shifts = [grid @ (posterior(half) - whole) for _, half in fit_halves(fit, split_rows(fit))]
+    shifts = [
+        grid @ (posterior(half) - whole) for _, half in fit_halves(partial, split_rows(partial))
+    ]
     exact = np.sqrt(np.mean(np.square(shifts))) / b.std()
     assert exact > few_draws.HARMFUL
-    assert estimate(fit, "ais", Line(y), b) == pytest.approx(exact, rel=0.2)
+    assert estimate(partial, "ais", Line(y), b) == pytest.approx(exact, rel=0.2)

@@ -68,9 +68,9 @@ def measured(link, seen=False, size=2000):
 
 def covariate_warning(x, mean, sd):
     with pm.Model():
-        fit = ts.StageOneDraws.from_summary("zeta", mean, sd).owner.op.stage_one
+        partial = ts.StageOneDraws.from_summary("zeta", mean, sd).owner.op.stage_one
     noise = np.random.default_rng(1).normal(size=(len(x), 3))
-    (check,) = check_covariates("zeta", fit, {"noise": noise, "'x'": x[:, None]})
+    (check,) = check_covariates("zeta", partial, {"noise": noise, "'x'": x[:, None]})
     return check.warning
 
 

@@ -28,7 +28,7 @@ def known_stage_one(linked):
     """Skewed marginals, two factors, neighbours whose factor has fill, and a heavy shared scale."""
     rng = np.random.default_rng(1)
     skewed = np.exp(0.7 * rng.normal(size=(300, 3, 2))) - 1
-    fit = StageOne(skewed, marginals="flexible", dependence="independent")._fit
+    partial = StageOne(skewed, marginals="flexible", dependence="independent")._partial
     root = np.diag(rng.uniform(1, 2, SIZE))
     if linked:
         root[[2, 2, 3, 4, 5, 5], [0, 1, 1, 2, 0, 3]] = [-0.9, 0.6, -1.0, -0.8, 0.7, -0.9]
@@ -36,16 +36,16 @@ def known_stage_one(linked):
     place = np.argsort(order)
     root = sparse.csr_array(root[np.ix_(place, place)])
     dependence = Dependence(root, rng.normal(0, 0.4, (SIZE, 2)), order, nu=4.0)
-    return replace(fit, density=replace(fit.density, dependence=dependence))
+    return replace(partial, density=replace(partial.density, dependence=dependence))
 
 
 def drift(move, level, linked=True, rounds=0, repeats=1200):
     """Return the largest change in a statistic, in standard errors, and how often it moved."""
     rng = np.random.default_rng(2)
-    fit, terms = known_stage_one(linked), TERMS[level]()
-    dependence, marginals = fit.density.dependence, fit.density.marginals
+    partial, terms = known_stage_one(linked), TERMS[level]()
+    dependence, marginals = partial.density.dependence, partial.density.marginals
     values = [np.array(0.0), np.array(1.0)]
-    sampler = exact.ExactSampler(fit, terms, values, joint_moves=2)
+    sampler = exact.ExactSampler(partial, terms, values, joint_moves=2)
     # Freeze the points and the proposals at values that owe nothing to any one data set.
     sampler.begin(np.zeros(SIZE), values, rng)
     for position in rng.normal(0.2, 0.7, (200, 3)):

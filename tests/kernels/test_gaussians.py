@@ -37,10 +37,10 @@ def moments(dependence, level):
     places = np.arange(SIZE)
     root = np.linalg.cholesky(np.exp(-np.abs(places[:, None] - places) / 3) + 0.5)
     draws = rng.normal(size=SIZE) + rng.normal(size=(400, SIZE)) @ root.T
-    fit = StageOne(draws, marginals="normal", dependence=dependence)._fit
+    partial = StageOne(draws, marginals="normal", dependence=dependence)._partial
     weights = np.eye(SIZE) - (level == "coupled") / SIZE
     terms = GaussianTerms(weights, 2 * weights @ draws[0] + rng.normal(size=SIZE), level)
-    sampler = ExactSampler(fit, terms, [np.array(1.0)])
+    sampler = ExactSampler(partial, terms, [np.array(1.0)])
     sampler.begin(np.zeros(SIZE), [np.array(1.0)], rng)
     gaussian = sampler.approximation([np.array(2.0)], 0.0)
 
@@ -52,8 +52,10 @@ def moments(dependence, level):
     axes = np.eye(SIZE + sampler.prior.factors)
     mean = exposures(0 * axes[0])
     columns = np.array([exposures(axis) - mean for axis in axes])
-    marginals = fit.density.marginals
-    prior = fit.density.dependence.covariance(places) * np.outer(marginals.scale, marginals.scale)
+    marginals = partial.density.marginals
+    prior = partial.density.dependence.covariance(places) * np.outer(
+        marginals.scale, marginals.scale
+    )
     exact = np.linalg.inv(np.linalg.inv(prior) + 4 * weights.T @ weights)
     exact_mean = exact @ (np.linalg.solve(prior, marginals.loc) + 2 * weights.T @ terms.y)
     return mean, columns.T @ columns, exact_mean, exact

@@ -86,8 +86,8 @@ def test_the_gradient_is_right_through_factors_a_shared_scale_skew_and_a_rotatio
     rng = np.random.default_rng(0)
     scores = (rng.normal(size=(600, 14)) + rng.normal(size=(600, 1))) / 2
     scores *= np.sqrt(4 / rng.chisquare(4, (600, 1)))
-    fit = StageOne(np.logaddexp(scores, 0), dependence=dependence, lower=0)._fit
-    one = WhitenedStageOne(fit)
+    partial = StageOne(np.logaddexp(scores, 0), dependence=dependence, lower=0)._partial
+    one = WhitenedStageOne(partial)
     assert one.scaled or dependence != "auto"
     target = Target(Counts(one.size, 14), [one])
     parameters = rng.normal(0, 0.4, one.size + 2)
@@ -99,7 +99,7 @@ def test_the_gradient_is_right_through_factors_a_shared_scale_skew_and_a_rotatio
     found = target(position)
     np.testing.assert_allclose(found.parameters, parameters)
     np.testing.assert_allclose(one.in_site_order(found.mapped[0][1]), scores)
-    expected = fit.density.dependence.log_density(scores[None])[0]
+    expected = partial.density.dependence.log_density(scores[None])[0]
     assert one.log_density(scores) == pytest.approx(expected)
     rises = [
         target(position + step).log_density - target(position - step).log_density

@@ -18,7 +18,7 @@ VALUES = [np.array(0.2), np.array(1.5)]
 def problem(draws=DRAWS, dependence="independent"):
     terms = CountTerms(np.eye(3)[[0, 1, 1, 2]])
     terms.y = np.array([7.0, 1.0, 2.0, 4.0])
-    return StageOne(draws, marginals="normal", dependence=dependence)._fit, terms
+    return StageOne(draws, marginals="normal", dependence=dependence)._partial, terms
 
 
 def run(sampler, count, tune=0):
@@ -44,16 +44,16 @@ def assert_frequencies(found, rows, log_weights):
 
 
 def test_iis_matches_enumeration():
-    fit, terms = problem()
-    found, slopes = run(importance.IISSampler(fit, terms, VALUES, joint_moves=0), 4000)
+    partial, terms = problem()
+    found, slopes = run(importance.IISSampler(partial, terms, VALUES, joint_moves=0), 4000)
     rows, zetas = choices(DRAWS)
     assert_frequencies(found, rows, terms.batch(zetas, VALUES).sum(axis=1))
     assert (slopes == VALUES[1]).all()
 
 
 def check_collapsed_move():
-    fit, terms = problem()
-    found, slopes = run(importance.IISSampler(fit, terms, VALUES), 3000, tune=200)
+    partial, terms = problem()
+    found, slopes = run(importance.IISSampler(partial, terms, VALUES), 3000, tune=200)
     rows, zetas = choices(DRAWS)
     grid = np.linspace(-5, 5, 61)
     table = np.array(
@@ -86,9 +86,9 @@ def test_blocks_of_rows_do_not_change_the_weights(monkeypatch):
 def test_a_unit_keeps_its_pollutants_and_its_twins_together():
     draws = np.random.default_rng(0).normal(size=(20, 3, 2))
     draws[:, 2, 0] = draws[:, 0, 1]
-    fit = StageOne(draws, marginals="normal", dependence="independent")._fit
-    found = run(importance.IISSampler(fit, CountTerms(np.eye(6)), VALUES), 50)[0]
-    by_element = found[:, fit.site]
+    partial = StageOne(draws, marginals="normal", dependence="independent")._partial
+    found = run(importance.IISSampler(partial, CountTerms(np.eye(6)), VALUES), 50)[0]
+    by_element = found[:, partial.site]
     assert (by_element[:, [0, 1, 4, 5]] == by_element[:, [0]]).all()
     assert (by_element[:, 2] == by_element[:, 3]).all()
     assert (by_element[:, 0] != by_element[:, 2]).any()
@@ -96,8 +96,8 @@ def test_a_unit_keeps_its_pollutants_and_its_twins_together():
 
 def test_resampling_tends_to_the_normal_ratio_times_the_iis_target():
     draws = np.random.default_rng(4).normal(size=(8, 3)) @ np.triu(np.ones((3, 3)))
-    fit, terms = problem(draws, "sample")
-    found = run(importance.AISResampler(fit, terms, 2000), 3000)[0]
+    partial, terms = problem(draws, "sample")
+    found = run(importance.AISResampler(partial, terms, 2000), 3000)[0]
     rows, zetas = choices(draws)
     covariance, offsets = np.cov(draws.T), zetas - draws.mean(axis=0)
     excess = np.linalg.inv(covariance) - np.diag(1 / np.diag(covariance))

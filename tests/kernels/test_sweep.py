@@ -27,15 +27,19 @@ CASES = {
 
 def check(name):
     draws, design = CASES[name]
-    fit = StageOne(draws, dependence="vecchia")._fit
+    partial = StageOne(draws, dependence="vecchia")._partial
     terms, rng = CountTerms(*design), np.random.default_rng(0)
     terms.y = np.array([9.0, 2.0, 4.0, 7.0])
-    sampler, scores, kept = ExactSampler(fit, terms, VALUES, 0), np.zeros(len(fit.block)), []
+    sampler, scores, kept = (
+        ExactSampler(partial, terms, VALUES, 0),
+        np.zeros(len(partial.block)),
+        [],
+    )
     for i in range(1300):
         scores = sampler.step(scores, VALUES, rng, i < 100)[0]
         kept.append(scores)
-    found = fit.expand(fit.density.marginals.forward(np.array(kept[100:]))[0])
-    prior = simulate(fit, 100_000)
+    found = partial.expand(partial.density.marginals.forward(np.array(kept[100:]))[0])
+    prior = simulate(partial, 100_000)
     weights = special.softmax(terms.batch(prior, VALUES).sum(axis=1))
     for own, theirs in zip(found.T, prior.T, strict=True):
         mean = weights @ theirs

@@ -35,7 +35,7 @@ def mixture(rng, count, size):
     return np.column_stack(columns).astype(float), names
 
 
-def simulate(fit, count):
+def simulate(partial, count):
     """Return flat rows from the fitted density, which is the posterior when there are no data."""
-    scores = fit.density.dependence.sample(count, np.random.default_rng(0))
-    return fit.expand(fit.density.marginals.forward(scores)[0])
+    scores = partial.density.dependence.sample(count, np.random.default_rng(0))
+    return partial.expand(partial.density.marginals.forward(scores)[0])

@@ -46,15 +46,17 @@ AWKWARD = {
 )
 def test_awkward_draws_get_a_faithful_density(name, marginals, dependence):
     draws, bounds = AWKWARD[name]
-    fit = StageOne(draws, marginals=marginals, dependence=dependence, **bounds)._fit
-    density, own = fit.density, fit.site_draws
+    partial = StageOne(draws, marginals=marginals, dependence=dependence, **bounds)._partial
+    density, own = partial.density, partial.site_draws
     assert np.isfinite(density.log_density(own)).all()
     simulated = density.marginals.forward(
         density.dependence.sample(4000, np.random.default_rng(1))
     )[0]
-    assert (fit.expand(simulated) >= fit.options.lower).all()
-    assert (fit.expand(simulated) <= fit.options.upper).all()
-    np.testing.assert_allclose(fit.expand(own), draws, rtol=0, atol=1e-14 * bool(fit.constraint))
+    assert (partial.expand(simulated) >= partial.options.lower).all()
+    assert (partial.expand(simulated) <= partial.options.upper).all()
+    np.testing.assert_allclose(
+        partial.expand(own), draws, rtol=0, atol=1e-14 * bool(partial.constraint)
+    )
     levels = [16, 50, 84]
     errors = np.percentile(simulated, levels, axis=0) - np.percentile(own, levels, axis=0)
     assert np.median(np.abs(errors) / own.std(axis=0), axis=1).max() < 0.3
@@ -63,7 +65,7 @@ def test_awkward_draws_get_a_faithful_density(name, marginals, dependence):
 def test_a_unit_unlike_the_rest_keeps_its_mean_and_spread():
     draws = RNG.normal(size=(100, 300))
     draws[:, 0] = 2 + 10 * draws[:, 0]
-    density = StageOne(draws)._fit.density
+    density = StageOne(draws)._partial.density
     spread = density.marginals.scale * np.sqrt(density.dependence.variances(300))
     assert spread[0] == pytest.approx(draws[:, 0].std(), rel=0.2)
     assert density.marginals.loc[0] == pytest.approx(draws[:, 0].mean(), abs=1.1)
@@ -84,7 +86,7 @@ def test_a_unit_unlike_the_rest_keeps_its_mean_and_spread():
     ],
 )
 def test_ties_are_noticed(draws):
-    assert not StageOne(draws, dependence="independent")._fit.smooth
+    assert not StageOne(draws, dependence="independent")._partial.smooth
 
 
 def test_rounding_error_does_not_make_a_constant_vary():
@@ -94,7 +96,7 @@ def test_rounding_error_does_not_make_a_constant_vary():
 def test_copies_of_a_row_on_a_bound_stay_copies():
     rng = np.random.default_rng(0)
     draws = np.maximum(rng.normal(1.7, 1, (30, 40)), 0)[rng.integers(30, size=120)]
-    assert StageOne(draws, lower=0)._fit.density.structure.describe() == "independent"
+    assert StageOne(draws, lower=0)._partial.density.structure.describe() == "independent"
 
 
 def test_units_may_be_called_samples():
@@ -104,14 +106,14 @@ def test_units_may_be_called_samples():
 
 def test_dependence_is_noticed():
     independent = np.random.default_rng(1).normal(size=(100, 200))
-    assert not StageOne(independent, dependence="independent")._fit.looks_dependent
-    assert not StageOne(independent > 1)._fit.looks_dependent
+    assert not StageOne(independent, dependence="independent")._partial.looks_dependent
+    assert not StageOne(independent > 1)._partial.looks_dependent
     assert StageOne(
         independent[:, 1:] + independent[:, :-1], dependence="independent"
-    )._fit.looks_dependent
-    assert StageOne(BASE > 0, dependence="independent")._fit.looks_dependent
+    )._partial.looks_dependent
+    assert StageOne(BASE > 0, dependence="independent")._partial.looks_dependent
     within_units = np.stack([independent, independent + RNG.normal(size=(100, 200))], axis=-1)
-    assert not StageOne(within_units, dependence="independent")._fit.looks_dependent
+    assert not StageOne(within_units, dependence="independent")._partial.looks_dependent
 
 
 LETTERS = list("abcdefghijkl")
@@ -179,7 +181,7 @@ def test_square_draws_that_look_transposed_get_a_warning():
 def test_the_users_array_is_copied_and_left_alone():
     draws = np.maximum(BASE + 2.5, 0).round(1)
     kept = draws.copy()
-    fit = StageOne(draws, lower=0)._fit
+    partial = StageOne(draws, lower=0)._partial
     np.testing.assert_array_equal(draws, kept)
     draws[:] = 0
-    np.testing.assert_array_equal(fit.draws.values, kept)
+    np.testing.assert_array_equal(partial.draws.values, kept)

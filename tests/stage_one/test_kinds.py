@@ -31,7 +31,7 @@ def assert_faithful(draws, found):
 def test_a_random_mixture_is_reproduced(seed):
     rng = np.random.default_rng(seed)
     draws, names = mixture(rng, S, rng.integers(4, 8))
-    found = simulate(StageOne(draws)._fit, 10_000)
+    found = simulate(StageOne(draws)._partial, 10_000)
     assert_faithful(draws, found)
     for name, own, theirs in zip(names, found.T, draws.T, strict=True):
         if name in ("binary", "count", "codes", "doses"):
@@ -46,14 +46,16 @@ def test_a_random_mixture_is_reproduced(seed):
 def test_the_property_fails_when_dependence_is_dropped():
     draws = dependent_scores(np.random.default_rng(0), S, 6) > 0
     with pytest.raises(AssertionError):
-        assert_faithful(1.0 * draws, simulate(StageOne(draws, dependence="independent")._fit, 5000))
+        assert_faithful(
+            1.0 * draws, simulate(StageOne(draws, dependence="independent")._partial, 5000)
+        )
 
 
 def test_weights_reach_discrete_margins_and_dependence():
     rng = np.random.default_rng(0)
     draws = 1.0 * (rng.random((3000, 3)) < 0.5)
     weights = np.exp(draws[:, 0] + 1.5 * (draws[:, 1] == draws[:, 2]))
-    found = simulate(StageOne(draws, weights=weights)._fit, 10_000)
+    found = simulate(StageOne(draws, weights=weights)._partial, 10_000)
     assert_faithful(draws[rng.choice(3000, 1500, p=weights / weights.sum())], found)
 
 
@@ -79,13 +81,13 @@ CONSTRAINED = {
 @pytest.mark.parametrize("name", CONSTRAINED)
 def test_a_constant_sum_is_kept(name):
     draws = CONSTRAINED[name](np.random.default_rng(0))
-    fit = StageOne(draws)._fit
-    found, axis = simulate(fit, 10_000), 1 if "first" in name else -1
+    partial = StageOne(draws)._partial
+    found, axis = simulate(partial, 10_000), 1 if "first" in name else -1
     totals = found.reshape(-1, *draws.shape[1:]).sum(axis=axis)
     np.testing.assert_allclose(totals, draws.sum(axis=axis).mean().round(), atol=1e-12)
     assert (found.min() >= 0) == (draws.min() >= 0)
-    assert fit.whole == (draws.dtype.kind == "i") == (found % 1 == 0).all()
-    np.testing.assert_allclose(fit.plug_in()[None].sum(axis=axis), totals[:1], atol=0.01)
+    assert partial.whole == (draws.dtype.kind == "i") == (found % 1 == 0).all()
+    np.testing.assert_allclose(partial.plug_in()[None].sum(axis=axis), totals[:1], atol=0.01)
     assert_faithful(draws.reshape(S, -1), found)
 
 
@@ -101,11 +103,11 @@ ORDERED = {
 @pytest.mark.parametrize("name", ORDERED)
 def test_an_order_is_kept(name, log):
     draws = ORDERED[name](np.random.default_rng(0))
-    found = simulate(StageOne(draws)._fit, 10_000)
+    found = simulate(StageOne(draws)._partial, 10_000)
     assert "constraint: ordered values" in log.text
     assert (np.diff(found[:, draws.mean(axis=0).argsort()]) >= 0).all()
     assert_faithful(draws, found)
-    assert StageOne(draws, constraint="none", dependence="independent")._fit.constraint is None
+    assert StageOne(draws, constraint="none", dependence="independent")._partial.constraint is None
 
 
 @pytest.mark.parametrize("shared", [0.0, 1.0])
@@ -113,8 +115,8 @@ def test_units_that_are_merely_far_apart_are_not_constrained(shared):
     rng = np.random.default_rng(0)
     draws = rng.normal([1, 2, 3], 0.18, (200, 3)) + shared * rng.normal(size=(200, 1))
     assert (np.diff(draws) > 0).all()
-    assert StageOne(draws)._fit.smooth
-    assert StageOne(draws, constraint="ordered")._fit.constraint is not None
+    assert StageOne(draws)._partial.smooth
+    assert StageOne(draws, constraint="ordered")._partial.constraint is not None
 
 
 @pytest.mark.parametrize("part", ["shares", "dummies"])
@@ -134,10 +136,10 @@ def test_a_constraint_on_some_columns_is_not_lost_in_silence(part):
 def test_the_kind_can_be_declared():
     rng = np.random.default_rng(0)
     rounded = (50 + 4 * rng.normal(size=(200, 3))).round()
-    assert StageOne(rounded)._fit.whole
-    assert StageOne(rounded, kind="continuous")._fit.smooth
-    assert StageOne(rounded / 8)._fit.smooth
-    assert np.isin(simulate(StageOne(rounded / 8, kind="ordinal")._fit, 100), rounded / 8).all()
+    assert StageOne(rounded)._partial.whole
+    assert StageOne(rounded, kind="continuous")._partial.smooth
+    assert StageOne(rounded / 8)._partial.smooth
+    assert np.isin(simulate(StageOne(rounded / 8, kind="ordinal")._partial, 100), rounded / 8).all()
 
 
 def test_a_unit_that_was_never_dry_cannot_go_negative():
@@ -145,14 +147,14 @@ def test_a_unit_that_was_never_dry_cannot_go_negative():
     draws = np.column_stack(
         [np.maximum(scores[:, :3], 0), scores[:, 3] - scores[:, 3].min() + 0.01]
     )
-    assert simulate(StageOne(draws)._fit, 20_000).min() == 0
+    assert simulate(StageOne(draws)._partial, 20_000).min() == 0
 
 
 def test_the_plug_in_takes_a_classs_mode_and_a_counts_mean():
     draws = np.random.default_rng(0).choice([0, 1, 7], (400, 3), p=[0.5, 0.1, 0.4])
-    assert list(StageOne(draws)._fit.plug_in()) == [0, 0, 0]
-    assert list(StageOne(draws, kind="count")._fit.plug_in()) == [3, 3, 3]
-    assert list(StageOne(draws, weights=1 + 9 * (draws[:, 0] == 7))._fit.plug_in()) == [7, 0, 0]
+    assert list(StageOne(draws)._partial.plug_in()) == [0, 0, 0]
+    assert list(StageOne(draws, kind="count")._partial.plug_in()) == [3, 3, 3]
+    assert list(StageOne(draws, weights=1 + 9 * (draws[:, 0] == 7))._partial.plug_in()) == [7, 0, 0]
 
 
 @pytest.mark.parametrize("kind", ["auto", "categorical"])

@@ -13,7 +13,7 @@ from pymc_twostage.study.designs import kriged_field, paper_example
 
 
 def density(draws, **options):
-    return StageOne(draws, **options)._fit.density
+    return StageOne(draws, **options)._partial.density
 
 
 def simulate(fitted, count=20_000):
@@ -60,18 +60,18 @@ def test_finds_a_shared_scale(rng):
 def test_repeated_rows_do_not_pass_for_dependence(rng, copies):
     rows = np.repeat(np.arange(60), 5)
     draws = rng.normal(size=(60, 50))[rows if copies == "consecutive" else rng.permutation(rows)]
-    fit = StageOne(draws)._fit
-    assert fit.density.description.endswith("independent")
-    assert not fit.looks_dependent
+    partial = StageOne(draws)._partial
+    assert partial.density.description.endswith("independent")
+    assert not partial.looks_dependent
 
 
 def test_an_autocorrelated_chain_does_not_pass_for_dependence(rng):
     draws = rng.normal(size=(500, 60))
     for row in range(1, 500):
         draws[row] += 0.8 * draws[row - 1]
-    fit = StageOne(draws)._fit
-    assert fit.density.description.endswith("independent")
-    assert not fit.looks_dependent
+    partial = StageOne(draws)._partial
+    assert partial.density.description.endswith("independent")
+    assert not partial.looks_dependent
 
 
 @pytest.mark.parametrize("lower", [None, 0.0])
@@ -164,9 +164,9 @@ def test_blending_keeps_a_lone_partner_first(rng):
 
 def test_unseen_real_draws_vary_along_the_effects_contrast_as_fitted(washington, rng):
     rows = rng.permutation(washington.to_numpy()[:, ::2])
-    fit = StageOne(rows[:100], marginals="normal")._fit
-    marginals, dependence = fit.density.marginals, fit.density.dependence
-    unseen = marginals.inverse(rows[100:, fit.first_element])
+    partial = StageOne(rows[:100], marginals="normal")._partial
+    marginals, dependence = partial.density.marginals, partial.density.dependence
+    unseen = marginals.inverse(rows[100:, partial.first_element])
     scales = (dependence.nu + dependence.distance(unseen)) / (dependence.nu + unseen.shape[1])
     plain = replace(dependence, loadings=dependence.loadings[:, :-1])
     weights = effect_weights(marginals, plain, np.ones(unseen.shape[1], bool))
@@ -205,6 +205,6 @@ def test_the_widening_is_measured_and_one_wild_row_does_not_set_it(rng, nu, expe
 
 
 def test_too_few_rows_for_the_sample_covariance_are_refused_in_a_refit(rng):
-    fit = StageOne(rng.normal(size=(100, 70)), marginals="normal", dependence="sample")._fit
+    partial = StageOne(rng.normal(size=(100, 70)), marginals="normal", dependence="sample")._partial
     with pytest.raises(ValueError, match="S = 50 and n = 70"):
-        fit.refit(np.arange(50))
+        partial.refit(np.arange(50))

@@ -41,7 +41,7 @@ def test_a_saved_fit_comes_back_whole(name, tmp_path):
     original = StageOne(draws, **options)
     original.save(tmp_path / "fit.nc")
     loaded = StageOne.load(tmp_path / "fit.nc")
-    old, new = original._fit, loaded._fit
+    old, new = original._partial, loaded._partial
     assert repr(loaded) == repr(original)
     assert new.draws.dims == old.draws.dims
     np.testing.assert_array_equal(new.draws.values, old.draws.values)
@@ -53,23 +53,23 @@ def test_a_saved_fit_comes_back_whole(name, tmp_path):
             old.density.shape,
             old.density.structure,
         )
-        np.testing.assert_array_equal(*(simulate(fit, 50) for fit in (old, new)))
+        np.testing.assert_array_equal(*(simulate(partial, 50) for partial in (old, new)))
     np.testing.assert_array_equal(new.plug_in(), old.plug_in())
 
 
 def test_format_one_still_opens():
     """The file holds 30 simulated draws of 5 counties; the density is as it was when saved."""
-    fit = StageOne.load(Path(__file__).with_name("format_1.nc"))._fit
-    assert list(fit.draws.labels[0]) == ["05001", "05003", "05005", "05007", "05009"]
-    assert fit.density.log_density(fit.site_draws[0]) == pytest.approx(-2.84219967)
+    partial = StageOne.load(Path(__file__).with_name("format_1.nc"))._partial
+    assert list(partial.draws.labels[0]) == ["05001", "05003", "05005", "05007", "05009"]
+    assert partial.density.log_density(partial.site_draws[0]) == pytest.approx(-2.84219967)
 
 
 def test_discrete_draws_of_format_one_keep_their_frequencies_and_their_step():
     """The file holds 40 simulated draws of 6 units, each 0 or 1 independently."""
-    fit = StageOne.load(Path(__file__).with_name("format_1_discrete.nc"))._fit
-    assert fit.suits_iis
+    partial = StageOne.load(Path(__file__).with_name("format_1_discrete.nc"))._partial
+    assert partial.suits_iis
     np.testing.assert_allclose(
-        simulate(fit, 40_000).mean(axis=0), fit.draws.flat.mean(0), atol=0.012
+        simulate(partial, 40_000).mean(axis=0), partial.draws.flat.mean(0), atol=0.012
     )
 
 

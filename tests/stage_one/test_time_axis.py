@@ -25,7 +25,7 @@ def test_a_panels_density_is_close_to_the_truth(layout, monkeypatch):
     if layout == "chosen on a window":
         monkeypatch.setattr(continuous, "_WINDOW_SITES", 200)
         monkeypatch.setattr(continuous, "_WINDOW_STEPS", 40)
-    density = StageOne(draws[:100])._fit.density
+    density = StageOne(draws[:100])._partial.density
     assert density.structure.rule == "order"
     # Independence would lose 0.43 a site.
     assert np.mean(expected - density.log_density(draws[100:].reshape(50, -1))) / 500 < 0.03
@@ -34,7 +34,7 @@ def test_a_panels_density_is_close_to_the_truth(layout, monkeypatch):
 def test_constant_and_doubled_days_leave_a_triangular_root():
     draws = panel(100, 4, 60)[0]
     draws[:, 1, 10:20], draws[:, 3, 30], draws[:, 0, 5] = 2.0, draws[:, 0, 50], draws[:, 2, 0]
-    density = StageOne(draws)._fit.density
+    density = StageOne(draws)._partial.density
     assert density.structure.rule == "order"
     order = density.dependence.order
     assert sorted(order) == list(range(228))
@@ -43,4 +43,4 @@ def test_constant_and_doubled_days_leave_a_triangular_root():
 
 def test_shuffled_days_are_no_time_axis():
     draws = np.random.default_rng(0).permutation(panel(100, 1, 200)[0][:, 0], axis=1)
-    assert StageOne(draws)._fit.density.structure.rule == "correlation"
+    assert StageOne(draws)._partial.density.structure.rule == "correlation"

@@ -23,18 +23,20 @@ WEIGHTS = np.exp(LOG_WEIGHTS)
     ("marginals", "dependence"), [("auto", "auto"), ("flexible", "sample"), ("kde", "vecchia")]
 )
 def test_the_density_is_that_of_the_weighted_law(marginals, dependence):
-    fit = ts.StageOne(WIDE, weights=WEIGHTS, marginals=marginals, dependence=dependence)._fit
-    scores = fit.density.dependence.sample(50_000, np.random.default_rng(1))
-    found, error = fit.density.marginals.forward(scores)[0], fit.draws.effective**-0.5
+    partial = ts.StageOne(
+        WIDE, weights=WEIGHTS, marginals=marginals, dependence=dependence
+    )._partial
+    scores = partial.density.dependence.sample(50_000, np.random.default_rng(1))
+    found, error = partial.density.marginals.forward(scores)[0], partial.draws.effective**-0.5
     np.testing.assert_allclose(found.mean(axis=0), TARGET.mean, atol=Z * error)
     np.testing.assert_allclose(np.cov(found.T), TARGET.cov, atol=Z * 1.5 * error)
 
 
 def test_uneven_weights_do_not_pass_for_dependence():
     rng = np.random.default_rng(0)
-    fit = ts.StageOne(rng.normal(size=(300, 80)), weights=rng.lognormal(0, 1.2, 300))._fit
-    assert fit.density.dependence.independent
-    assert not fit.looks_dependent
+    partial = ts.StageOne(rng.normal(size=(300, 80)), weights=rng.lognormal(0, 1.2, 300))._partial
+    assert partial.density.dependence.independent
+    assert not partial.looks_dependent
 
 
 @pytest.mark.both
@@ -47,15 +49,15 @@ def test_forward_draws_follow_a_log_weight_column():
 
 def test_iis_and_whole_rows_match_enumeration():
     weights, terms = np.array([1.0, 3.0, 1.0, 1.5, 2.0]), CountTerms(np.eye(3))
-    fit = ts.StageOne(DRAWS, weights=weights, dependence="independent")._fit
-    found = run(importance.IISSampler(fit, terms, VALUES, joint_moves=0), 4000)[0]
+    partial = ts.StageOne(DRAWS, weights=weights, dependence="independent")._partial
+    found = run(importance.IISSampler(partial, terms, VALUES, joint_moves=0), 4000)[0]
     picks, zetas = choices(DRAWS)
     assert_frequencies(
         found, picks, terms.batch(zetas, VALUES).sum(axis=1) + np.log(weights)[picks].sum(axis=1)
     )
-    assert_mean(run(rows.RandomRow(fit, terms), 3000)[0][:, 0] == 1, 3 / weights.sum())
+    assert_mean(run(rows.RandomRow(partial, terms), 3000)[0][:, 0] == 1, 3 / weights.sum())
     np.testing.assert_allclose(
-        rows.WeightedRow(fit, terms).weights(VALUES),
+        rows.WeightedRow(partial, terms).weights(VALUES),
         special.softmax(terms.batch(DRAWS, VALUES).sum(axis=1) + np.log(weights)),
     )
 
@@ -63,7 +65,7 @@ def test_iis_and_whole_rows_match_enumeration():
 def test_weights_are_saved(tmp_path):
     array = xr.DataArray(WIDE, {"weight": ("draw", WEIGHTS)}, ("draw", "unit"))
     ts.StageOne(array, dependence="independent").save(tmp_path / "fit.nc")
-    loaded = ts.StageOne.load(tmp_path / "fit.nc")._fit
+    loaded = ts.StageOne.load(tmp_path / "fit.nc")._partial
     np.testing.assert_allclose(
         loaded.plug_in(), np.average(WIDE, axis=0, weights=WEIGHTS), atol=1e-9
     )

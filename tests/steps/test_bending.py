@@ -41,8 +41,8 @@ def test_sound_feedback_of_any_strength_is_rarely_called_bent(explained, shared_
     if shared_scale:
         centre = draws.mean(axis=0)
         draws = centre + (draws - centre) * np.sqrt(6 / rng.chisquare(6, (len(draws), 1)))
-    fit = watched(draws, locations=places)[1]
-    dependence, bending = fit.density.dependence, Bending(fit)
+    partial = watched(draws, locations=places)[1]
+    dependence, bending = partial.density.dependence, Bending(partial)
     assert np.isfinite(dependence.nu) == shared_scale
     normal = type(dependence)(dependence.root, dependence.loadings, dependence.order)
     left = (1 - explained) ** 0.5 * normal.sample(200, rng)
@@ -55,10 +55,10 @@ def test_sound_feedback_of_any_strength_is_rarely_called_bent(explained, shared_
 
 
 def test_a_chain_is_warned_once_and_the_watch_survives_pickling():
-    watch, fit = watched(field(0)[1])
-    watch, marginals = pickle.loads(pickle.dumps(watch)), fit.density.marginals
+    watch, partial = watched(field(0)[1])
+    watch, marginals = pickle.loads(pickle.dumps(watch)), partial.density.marginals
     shrunk = -(marginals.loc - marginals.loc.mean()) / marginals.scale
-    scores = fit.density.dependence.sample(500, np.random.default_rng(0))
+    scores = partial.density.dependence.sample(500, np.random.default_rng(0))
     for shift, expected in [(shrunk, [99]), (0, []), (shrunk, [99])]:
         watch.reset()
         assert [i for i, row in enumerate(scores + shift) if watch.observe(row)] == expected
@@ -69,9 +69,9 @@ def test_a_chain_is_warned_once_and_the_watch_survives_pickling():
 )
 def test_any_shape_of_draws_is_watched_quietly(shape):
     rng = np.random.default_rng(0)
-    watch, fit = watched(rng.normal(size=(60, *shape)), dependence="independent")
-    assert Bending(fit).possible == (np.prod(shape) > 5)
-    assert not any(watch.observe(row) for row in fit.density.dependence.sample(100, rng))
+    watch, partial = watched(rng.normal(size=(60, *shape)), dependence="independent")
+    assert Bending(partial).possible == (np.prod(shape) > 5)
+    assert not any(watch.observe(row) for row in partial.density.dependence.sample(100, rng))
 
 
 def test_a_replaced_prior_is_meant_to_move_the_exposures():

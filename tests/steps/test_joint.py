@@ -26,7 +26,7 @@ def study(slope, spread=1.0, noise=1.0, pattern=0.0, seed=0):
     rows = rng.normal(0, spread, N) + rng.multivariate_normal(np.zeros(N), CORRELATION, 501)
     y = slope * rows[0] + pattern * np.sin(5 * PLACES[:, 0]) + rng.normal(0, noise, N)
     stage_one = ts.StageOne(rows[1:], locations=PLACES, marginals="normal", dependence="vecchia")
-    density = stage_one._fit.density
+    density = stage_one._partial.density
     assert np.isinf(density.dependence.nu)
     scale = density.marginals.scale
     covariance = density.dependence.covariance(np.arange(N)) * np.outer(scale, scale)

@@ -31,10 +31,10 @@ def test_attenuation_and_variance_inflation_follow_the_closed_forms(setting):
     rng, estimates = np.random.default_rng(0), {name: [] for name in limits}
     for _ in range(30):
         data = setting.simulate(rng, n_draws=30)
-        fit = fit_density(data.draws, "normal", "independent")
+        partial = fit_density(data.draws, "normal", "independent")
         steps = {"z": ("plug_in", data.z), "mean": ("plug_in", data.mean)}
         for name, found in estimates.items():
-            step, stage_one = steps.get(name, (name, fit))
+            step, stage_one = steps.get(name, (name, partial))
             chains = sample(linear_model(data.y, stage_one), step, rng, draws=20, tune=5)
             found.append((chains["slope"].mean(), chains["variance"].mean()))
     for name, (slope, variance) in limits.items():

@@ -14,8 +14,8 @@ def test_the_hybrid_study_recovers_a_planted_effect_and_resumes_only_its_own_fit
     n = 12
     data = paper_example(rng, n=n, n_draws=30, slope=1.0, variance=0.01, noise_variance=1e-4)
     covariates = rng.normal(size=(n, 3))
-    fit = fit_density(data.draws, "normal", "independent")
-    study = HybridStudy(data.y + covariates[:, 0], covariates, fit, np.ones(1), data.zeta[None])
+    partial = fit_density(data.draws, "normal", "independent")
+    study = HybridStudy(data.y + covariates[:, 0], covariates, partial, np.ones(1), data.zeta[None])
     np.testing.assert_allclose(study.outcome(0, 3.0) - study.y, 2 * data.zeta)
 
     journal, short = tmp_path / "hybrid.jsonl", {"effects": [3.0]}

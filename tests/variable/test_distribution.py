@@ -39,17 +39,17 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_logp_is_the_fitted_density_and_every_stored_draw_is_reachable(name):
     draws, options = CASES[name]
-    model, zeta, fit = variable(draws, **options)
-    expected = fit.density.log_density(fit.site_draws)
+    model, zeta, partial = variable(draws, **options)
+    expected = partial.density.log_density(partial.site_draws)
     assert np.isfinite(expected).all()
     np.testing.assert_allclose(pm.logp(zeta, draws).eval(**PYTHON), expected, rtol=1e-6)
 
     (value,) = model.value_vars
-    codec = ValueCodec(fit, model.rvs_to_transforms[zeta] is not None)
+    codec = ValueCodec(partial, model.rvs_to_transforms[zeta] is not None)
     outputs = [*model.replace_rvs_by_values([zeta]), model.logp(jacobian=False), model.logp()]
     evaluate = model.compile_fn(outputs, inputs=[value], **PYTHON)
     for row in range(0, 200, 3):
-        stored = codec.from_rows(np.full(len(fit.first_element), row))
+        stored = codec.from_rows(np.full(len(partial.first_element), row))
         exposures, _, with_jacobian = evaluate({value.name: stored})
         np.testing.assert_array_equal(exposures, draws[row])
         assert np.isfinite(with_jacobian)
@@ -58,7 +58,7 @@ def test_logp_is_the_fitted_density_and_every_stored_draw_is_reachable(name):
         np.testing.assert_allclose(exposures, draws[row], atol=1e-9)
         assert plain == pytest.approx(expected[row], rel=1e-3)
         if codec.transformed:
-            assert with_jacobian == pytest.approx(fit.density.dependence.log_density(point))
+            assert with_jacobian == pytest.approx(partial.density.dependence.log_density(point))
 
 
 def test_impossible_values_have_no_density():
@@ -106,35 +106,39 @@ def test_units_and_their_options_are_matched_by_label():
         "locations": points.to_numpy(),
     }
     for options in (labelled, plain):
-        fit = variable(pd.DataFrame(NORMAL, columns=NAMES), coords, dims="county", **options)[2]
-        np.testing.assert_array_equal(fit.draws.values, NORMAL[:, chosen])
-        np.testing.assert_allclose(fit.options.dependence, correlation.iloc[chosen, chosen])
-        np.testing.assert_array_equal(fit.options.lower, lower.iloc[chosen])
-        np.testing.assert_array_equal(fit.options.locations, points.iloc[chosen])
+        partial = variable(pd.DataFrame(NORMAL, columns=NAMES), coords, dims="county", **options)[2]
+        np.testing.assert_array_equal(partial.draws.values, NORMAL[:, chosen])
+        np.testing.assert_allclose(partial.options.dependence, correlation.iloc[chosen, chosen])
+        np.testing.assert_array_equal(partial.options.lower, lower.iloc[chosen])
+        np.testing.assert_array_equal(partial.options.locations, points.iloc[chosen])
 
 
 def test_labels_are_not_ignored_when_dims_is_left_out():
     draws, coords = pd.DataFrame(NORMAL, columns=NAMES), {"county": NAMES[::-1]}
     with pytest.raises(ValueError, match="dims='county'"):
         variable(draws, coords)
-    fit = variable(draws.rename_axis(columns="county"), coords)[2]
-    np.testing.assert_array_equal(fit.draws.values, NORMAL[:, ::-1])
+    partial = variable(draws.rename_axis(columns="county"), coords)[2]
+    np.testing.assert_array_equal(partial.draws.values, NORMAL[:, ::-1])
 
 
 def test_the_graph_and_the_kernels_agree_close_to_a_bound():
     rng = np.random.default_rng(0)
-    model, zeta, fit = variable(rng.beta(0.1, 2, (300, 8)), lower=0, upper=1)
+    model, zeta, partial = variable(rng.beta(0.1, 2, (300, 8)), lower=0, upper=1)
     scores = rng.normal(size=(200, 8))
     found = model.rvs_to_transforms[zeta].backward(scores).eval(**PYTHON)
-    np.testing.assert_allclose(found, fit.density.marginals.forward(scores)[0], rtol=1e-9)
+    np.testing.assert_allclose(found, partial.density.marginals.forward(scores)[0], rtol=1e-9)
 
 
 def test_axes_are_matched_by_name():
     draws = xr.DataArray(
         NORMAL.reshape(200, 2, 4), {"county": [1, 2, 3, 4]}, ("draw", "gas", "county")
     )
-    model, _, fit = variable(draws, {"county": ["04", "03", "02", "01"]}, dims=("county", "gas"))
-    np.testing.assert_array_equal(fit.draws.values, draws.to_numpy().transpose(0, 2, 1)[:, ::-1])
+    model, _, partial = variable(
+        draws, {"county": ["04", "03", "02", "01"]}, dims=("county", "gas")
+    )
+    np.testing.assert_array_equal(
+        partial.draws.values, draws.to_numpy().transpose(0, 2, 1)[:, ::-1]
+    )
     assert model.dim_lengths["gas"].eval() == 2
 
 
@@ -158,8 +162,10 @@ def test_a_fitted_stage_one_is_reused_reordered_or_refitted():
     stage_one = ts.StageOne(pd.DataFrame(NORMAL, columns=NAMES), **options)
     for chosen in (range(8), [3, 1, 0, 2, 7, 6, 5, 4], [5, 2]):
         own = NORMAL[:, chosen]
-        _, zeta, fit = variable(stage_one, {"county": [NAMES[i] for i in chosen]}, dims="county")
-        assert (fit.density is stage_one._fit.density) == (len(chosen) == 8)
+        _, zeta, partial = variable(
+            stage_one, {"county": [NAMES[i] for i in chosen]}, dims="county"
+        )
+        assert (partial.density is stage_one._partial.density) == (len(chosen) == 8)
         marginal = stats.multivariate_normal(own.mean(axis=0), np.cov(own.T))
         assert pm.logp(zeta, own[0]).eval(**PYTHON) == pytest.approx(marginal.logpdf(own[0]))
     with pytest.raises(ValueError, match="already fitted"):

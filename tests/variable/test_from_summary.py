@@ -55,9 +55,9 @@ MATRICES = {
     ids=[*MATRICES, "range", "precision"],
 )
 def test_a_sparse_form_gives_the_posterior_of_the_full_matrix(options, matrix):
-    fit, cov = fitted(**options), scaled(matrix, SD)
-    assert fit.density.dependence.root.nnz <= 17 * SIZE
-    found = normal_moments(fit)[1]
+    partial, cov = fitted(**options), scaled(matrix, SD)
+    assert partial.density.dependence.root.nnz <= 17 * SIZE
+    found = normal_moments(partial)[1]
     assert_close(found, cov)
     rng = np.random.default_rng(1)
     y = rng.normal(4 * rng.multivariate_normal(MEAN, cov, method="cholesky"), 2**0.5)
@@ -67,24 +67,24 @@ def test_a_sparse_form_gives_the_posterior_of_the_full_matrix(options, matrix):
 
 def test_a_matrix_with_no_sparse_form_is_kept_whole():
     cov = scaled(np.cov(np.random.default_rng(1).normal(size=(SIZE, 2 * SIZE))), SD)
-    fit = fitted(correlation=cov)
-    assert "in full" in fit.describe()
-    np.testing.assert_allclose(normal_moments(fit)[1], cov, atol=1e-8)
+    partial = fitted(correlation=cov)
+    assert "in full" in partial.describe()
+    np.testing.assert_allclose(normal_moments(partial)[1], cov, atol=1e-8)
 
 
 @pytest.mark.parametrize("kept", [30, 300])
 def test_a_precision_follows_the_labels_and_supplies_the_sd(kept):
     picks = np.random.default_rng(1).permutation(SIZE)[:kept]
     mean = pd.Series(MEAN, [f"u{i}" for i in range(SIZE)])
-    fit = fitted(mean, None, {"unit": mean.index[picks]}, dims="unit", precision=PRECISION)
-    centre, found = normal_moments(fit)
+    partial = fitted(mean, None, {"unit": mean.index[picks]}, dims="unit", precision=PRECISION)
+    centre, found = normal_moments(partial)
     np.testing.assert_allclose(centre, MEAN[picks])
     assert_close(found, COVARIANCE[np.ix_(picks, picks)])
 
 
 def test_units_may_share_a_location():
-    fit = fitted(MEAN[:6], 1.0, locations=PLACES[[0, 0, 0, 1, 2, 3]], correlation_range=0.2)
-    np.testing.assert_allclose(normal_moments(fit)[1][:3, :3], 1, atol=1e-5)
+    partial = fitted(MEAN[:6], 1.0, locations=PLACES[[0, 0, 0, 1, 2, 3]], correlation_range=0.2)
+    np.testing.assert_allclose(normal_moments(partial)[1][:3, :3], 1, atol=1e-5)
 
 
 @pytest.mark.parametrize(

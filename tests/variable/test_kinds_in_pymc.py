@@ -39,16 +39,16 @@ def variable(draws, **options):
 @pytest.mark.both
 @pytest.mark.parametrize("name", KINDS)
 def test_the_graph_agrees_with_the_kernels_and_returns_stored_draws(name):
-    model, zeta, fit = variable(KINDS[name], dependence="factor")
-    (value,), density, codec = model.value_vars, fit.density, ValueCodec(fit, True)
+    model, zeta, partial = variable(KINDS[name], dependence="factor")
+    (value,), density, codec = model.value_vars, partial.density, ValueCodec(partial, True)
     outputs = [*model.replace_rvs_by_values([zeta]), model.logp()]
     evaluate = model.compile_fn(outputs, inputs=[value], **PYTHON)
     for scores in density.dependence.sample(10, np.random.default_rng(0)):
         exposures, logp = evaluate({value.name: codec.from_scores(scores)})
-        expected = fit.expand(density.marginals.forward(scores)[0])
+        expected = partial.expand(density.marginals.forward(scores)[0])
         np.testing.assert_allclose(exposures.ravel(), expected, atol=1e-12)
         assert logp == pytest.approx(density.dependence.log_density(scores), rel=1e-5)
-    stored = codec.from_rows(np.full(len(fit.first_element), 7))
+    stored = codec.from_rows(np.full(len(partial.first_element), 7))
     np.testing.assert_array_equal(evaluate({value.name: stored})[0], KINDS[name][7])
 
 

@@ -13,8 +13,8 @@ from numba import njit
 from pymc_twostage.kernels import triangular
 from pymc_twostage.kernels.likelihood import exposures_at, stored_scores
 from pymc_twostage.kernels.prior import LatentPrior, combine, project, square
-from pymc_twostage.stage_one.fit import Fit
 from pymc_twostage.stage_one.marginals.maps import map_site
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 #: The flat exposures; the scores and their maps' slopes, in the dependence's order; and the
 #: remainders times stage one's own root.
@@ -24,17 +24,17 @@ Mapped = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 class WhitenedStageOne:
     """The map for one fit, which every chain shares."""
 
-    def __init__(self, fit: Fit) -> None:
-        assert fit.density is not None
-        self._fit, dependence = fit, fit.density.dependence
+    def __init__(self, partial: PartialPosterior) -> None:
+        assert partial.density is not None
+        self._partial, dependence = partial, partial.density.dependence
         self.prior = prior = LatentPrior(dependence)
         self._order, self._place = dependence.order, np.argsort(dependence.order)
         self.size, self.scaled = prior.factors + prior.size, prior.scaled
         #: Where each coordinate is among the factors followed by the sites in their own order.
         self.layout = np.append(np.arange(prior.factors), prior.factors + self._order)
-        self._position = np.append(self._place, -1)[fit.site]
-        marginals = fit.density.marginals.take(self._order)
-        self._maps = (self._position, fit.draws.flat[0].copy(), *marginals.packed)
+        self._position = np.append(self._place, -1)[partial.site]
+        marginals = partial.density.marginals.take(self._order)
+        self._maps = (self._position, partial.draws.flat[0].copy(), *marginals.packed)
         self._linear = marginals.linear
         self._mixing = (*prior.root, prior.loadings)
         self._constant = float(dependence.log_density(np.zeros((1, prior.size)))[0])
@@ -70,12 +70,12 @@ class WhitenedStageOne:
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Return the scores of a random stored draw."""
-        return stored_scores(self._fit, rng)
+        return stored_scores(self._partial, rng)
 
     def exposures(self, scores: np.ndarray) -> np.ndarray:
         """Return the flat exposures of scores in the sites' own order."""
-        if (fit := self._fit).density and not fit.smooth:
-            return fit.expand(fit.density.marginals.forward(scores)[0]).astype(float)
+        if (partial := self._partial).density and not partial.smooth:
+            return partial.expand(partial.density.marginals.forward(scores)[0]).astype(float)
         return exposures_at(scores[self._order], *self._maps)
 
     def in_site_order(self, scores: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from pymc_twostage.stage_one.density import Density
+from pymc_twostage.stage_one.copula import CopulaDensity
 from pymc_twostage.stage_one.draws.kinds import Kind
 from pymc_twostage.stage_one.draws.weights import effective_count
 
@@ -16,7 +16,7 @@ _ONE_CLASS = "If the model needs only one class against the rest, pass those 0/1
 
 
 def warn_of_lost_dependence(
-    draws: np.ndarray, weights: np.ndarray | None, kinds: np.ndarray, density: Density
+    draws: np.ndarray, weights: np.ndarray | None, kinds: np.ndarray, density: CopulaDensity
 ) -> None:
     """Compare the draws and the density on the pairs of sites that most often take one value."""
     discrete = np.flatnonzero(kinds >= Kind.COUNT)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_twostage.stage_one.density import Density
+from pymc_twostage.stage_one.copula import CopulaDensity
 from pymc_twostage.stage_one.dependence.estimators import SEARCHED, Geography, Scores, Structure
 from pymc_twostage.stage_one.dependence.gaussian import Dependence
 from pymc_twostage.stage_one.estimation.calibration import narrow, narrowing_needed, spread_target
@@ -30,7 +30,7 @@ LogProgress = Callable[[str], None]
 
 def estimate(
     draws: SiteDraws, marginals: str, dependence: str | np.ndarray, report: LogProgress
-) -> Density:
+) -> CopulaDensity:
     """Search within what the user's options allow, and fit the winner to all the draws."""
     name = dependence if isinstance(dependence, str) else "matrix"
     plain = Shape(pooled=marginals == "auto" and name != "sample")
@@ -49,8 +49,8 @@ def estimate(
 
 
 def repeat(
-    draws: SiteDraws, chosen: Density, dependence: str | np.ndarray, report: LogProgress
-) -> Density:
+    draws: SiteDraws, chosen: CopulaDensity, dependence: str | np.ndarray, report: LogProgress
+) -> CopulaDensity:
     """Fit the recipes of an earlier choice, as far as these draws support them."""
     assert chosen.shape is not None
     if chosen.structure is None:
@@ -89,7 +89,7 @@ def calibrated(trial: Trial, training: Scores, amount: float | None) -> tuple[De
     return narrow(dependence, target, amount), amount
 
 
-def fit_trial(draws: SiteDraws, trial: Trial, folds: Folds) -> Density:
+def fit_trial(draws: SiteDraws, trial: Trial, folds: Folds) -> CopulaDensity:
     """Fit a calibrated pair of recipes to all the draws."""
     shortfalls = _shortfalls(draws, trial, folds)
     folds.release()
@@ -102,7 +102,7 @@ def fit_trial(draws: SiteDraws, trial: Trial, folds: Folds) -> Density:
     if shortfalls:
         name += ", widened for its own error"
     description = f"marginals: {trial.shape.describe()}; dependence: {name}"
-    return Density(marginals, dependence, description, trial.shape, trial.structure)
+    return CopulaDensity(marginals, dependence, description, trial.shape, trial.structure)
 
 
 def _shortfalls(draws: SiteDraws, trial: Trial, folds: Folds) -> list[tuple[np.ndarray, float]]:
@@ -119,12 +119,12 @@ def _shortfalls(draws: SiteDraws, trial: Trial, folds: Folds) -> list[tuple[np.n
     return [(own, ratio) for own, ratio in ratios if ratio > 1]
 
 
-def _fit_given(draws: SiteDraws, shape: Shape, given: str | np.ndarray) -> Density:
+def _fit_given(draws: SiteDraws, shape: Shape, given: str | np.ndarray) -> CopulaDensity:
     """Fit marginals, under a dependence that needs no choosing."""
     marginals = fit_marginals(draws.values, draws.weights, draws.lower, draws.upper, shape)
     dependence, name = given_dependence(given, marginals.inverse(draws.values), draws.weights)
     description = f"marginals: {shape.describe()}; dependence: {name}"
-    return Density(marginals, dependence, description, shape)
+    return CopulaDensity(marginals, dependence, description, shape)
 
 
 def given_dependence(

@@ -13,7 +13,7 @@ import numpy as np
 from numba import njit
 from scipy import sparse, special
 
-from pymc_twostage.stage_one.density import Density
+from pymc_twostage.stage_one.copula import CopulaDensity
 from pymc_twostage.stage_one.dependence.estimators import Geography, Structure
 from pymc_twostage.stage_one.dependence.gaussian import Dependence
 from pymc_twostage.stage_one.draws.kinds import Kind
@@ -40,7 +40,7 @@ def estimate_tied(
     marginals: str,
     dependence: str | np.ndarray,
     report: continuous.LogProgress,
-) -> Density:
+) -> CopulaDensity:
     """Fit maps and a dependence to sites of several kinds; ``take`` gives the draws of some."""
     everything = take(np.arange(len(kinds)))
     maps, shape = _fit_maps(everything, kinds, marginals, report)
@@ -67,7 +67,7 @@ def estimate_tied(
     names = [f"{kind.name.lower().replace('_', '-')}" for kind in map(Kind, np.unique(kinds))]
     described = " and ".join(shape.describe() if n == "continuous" else n for n in names)
     description = f"marginals: {described}; dependence: {name}"
-    return Density(maps, _among(fitted, ordered, len(kinds)), description, shape, structure)
+    return CopulaDensity(maps, _among(fitted, ordered, len(kinds)), description, shape, structure)
 
 
 def _fit_maps(

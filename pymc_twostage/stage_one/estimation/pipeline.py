@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from pymc_twostage.stage_one.constraints.detection import find_constraint
 from pymc_twostage.stage_one.constraints.forms import Constraint
-from pymc_twostage.stage_one.density import Density
+from pymc_twostage.stage_one.copula import CopulaDensity
 from pymc_twostage.stage_one.dependence.estimators import Geography
 from pymc_twostage.stage_one.dependence.time_axis import TimeAxis
 from pymc_twostage.stage_one.draws import sites
@@ -29,7 +29,7 @@ _SPREAD_ERROR = 0.06
 
 def fit_draws(
     draws: Draws, options: Options
-) -> tuple[np.ndarray, Density | None, Constraint | None, np.ndarray | None]:
+) -> tuple[np.ndarray, CopulaDensity | None, Constraint | None, np.ndarray | None]:
     """Return each element's site, the density, the constraint and the elements' kinds."""
     flat = draws.flat
     if not (varies := np.ptp(flat, axis=0) > 0).any():
@@ -51,7 +51,9 @@ def fit_draws(
     return site, density, constraint, None if (kinds == Kind.CONTINUOUS).all() else kinds
 
 
-def refit_draws(draws: Draws, options: Options, site: np.ndarray, chosen: Density) -> Density:
+def refit_draws(
+    draws: Draws, options: Options, site: np.ndarray, chosen: CopulaDensity
+) -> CopulaDensity:
     """Fit the recipes of an earlier, smooth density to other rows."""
     own = _site_options(options, site)
     kinds = np.full(len(own.lower), Kind.CONTINUOUS)
@@ -63,7 +65,7 @@ def refit_draws(draws: Draws, options: Options, site: np.ndarray, chosen: Densit
 
 def _fit_free_values(
     draws: Draws, options: Options, kinds: np.ndarray, constraint: Constraint | None
-) -> tuple[np.ndarray, Density]:
+) -> tuple[np.ndarray, CopulaDensity]:
     free = draws.flat
     if constraint is not None and not constraint.natural:
         if isinstance(options.dependence, np.ndarray):
@@ -148,7 +150,9 @@ def _check_enough(distinct: float, size: int, options: Options) -> None:
         )
 
 
-def _keeps_spread(draws: Draws, constraint: Constraint, site: np.ndarray, density: Density) -> bool:
+def _keeps_spread(
+    draws: Draws, constraint: Constraint, site: np.ndarray, density: CopulaDensity
+) -> bool:
     """Say whether a density of free values reproduces the spread of the elements themselves.
 
     Small errors in the gaps of an age model add up, and lose the dates that pin it down.

@@ -11,15 +11,15 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse, special, stats
 
-from pymc_twostage.stage_one.density import Density
+from pymc_twostage.stage_one.copula import CopulaDensity
 from pymc_twostage.stage_one.dependence.gaussian import Dependence
 from pymc_twostage.stage_one.draws.alignment import align, per_element
 from pymc_twostage.stage_one.draws.checked import Draws
 from pymc_twostage.stage_one.draws.labels import is_row_count
 from pymc_twostage.stage_one.draws.parsing import FEWEST_DRAWS, parse_draws
-from pymc_twostage.stage_one.fit import Fit, select_units
 from pymc_twostage.stage_one.marginals.maps import Bounds, Marginals
 from pymc_twostage.stage_one.options import Options
+from pymc_twostage.stage_one.partial_posterior import PartialPosterior, select_units
 from pymc_twostage.stage_one.summary.dependence import Precision, from_correlation, from_range
 
 _REACH = 5.0
@@ -84,7 +84,7 @@ class Summary:
         draws, options, elements = select_units(self.draws, self.options, axes, positions)
         return replace(self, draws=draws, options=options, elements=self.elements[elements])
 
-    def fit(self) -> Fit:
+    def partial(self) -> PartialPosterior:
         """Return normal marginals cut off at the bounds, and stand-in draws from them."""
         summary, options = self.draws, self.options
         mean, sd = summary.flat[:2]
@@ -92,7 +92,7 @@ class Summary:
         site = np.full(len(mean), -1)
         site[varies] = np.arange(len(varies))
         if not len(varies):
-            return Fit.estimate(summary.take(np.zeros(FEWEST_DRAWS, int)), options)
+            return PartialPosterior.estimate(summary.take(np.zeros(FEWEST_DRAWS, int)), options)
         own = options.take(varies)
         marginals = _truncated_normals(mean[varies], sd[varies], own.lower, own.upper)
         dependence, name = self._dependence(own, varies)
@@ -104,8 +104,8 @@ class Summary:
         values[:, varies] = marginals.forward(special.ndtri((ranks + 0.5) / count))[0]
         values.flags.writeable = False
         draws = replace(summary, values=values.reshape(count, *summary.shape))
-        density = Density(marginals, dependence, f"marginals: normal; dependence: {name}")
-        return Fit(draws, options, site, density)
+        density = CopulaDensity(marginals, dependence, f"marginals: normal; dependence: {name}")
+        return PartialPosterior(draws, options, site, density)
 
     def _dependence(self, own: Options, varies: np.ndarray) -> tuple[Dependence, str]:
         if self.correlation_range is not None:

@@ -29,7 +29,7 @@ def claims(var: TensorVariable, has_grad: bool) -> bool:
     free = [
         rv
         for rv in exposures
-        if ((fit := rv.owner.op.stage_one).smooth or not (guarded or fit.suits_iis))
+        if ((partial := rv.owner.op.stage_one).smooth or not (guarded or partial.suits_iis))
         and model.rvs_to_transforms[rv] is rv.owner.op.value_transform
         and model.rvs_to_values[rv] not in assigned
     ]

@@ -88,24 +88,26 @@ class JointStep(ChainStep):
         self._tuning = (target_accept, max_treedepth)
         rvs = [model.values_to_rvs[value] for value in vars]
         exposures = [rv for rv in rvs if is_stage_one(rv)]
-        fits = [rv.owner.op.stage_one for rv in exposures]
+        partials = [rv.owner.op.stage_one for rv in exposures]
         parameters = [rv for rv in rvs if not is_stage_one(rv)]
         fields = [white for parts in discrepancies(model) for white in parts.whites]
         self._stage_two = StageTwoGradient(
             model, parameters, exposures, fields, point, compile_kwargs
         )
-        self._stage_ones = [WhitenedStageOne(fit) for fit in fits]
+        self._stage_ones = [WhitenedStageOne(partial) for partial in partials]
         self._copies = find_copies(model, exposures, self._stage_two)
         self._codecs = {
-            model.rvs_to_values[rv].name: ValueCodec(fit, model.rvs_to_transforms[rv] is not None)
-            for rv, fit in zip(exposures, fits, strict=True)
+            model.rvs_to_values[rv].name: ValueCodec(
+                partial, model.rvs_to_transforms[rv] is not None
+            )
+            for rv, partial in zip(exposures, partials, strict=True)
         }
         self._watches = [BendingWatch(model, rv) for rv in exposures]
         # The density of a value variable that is not the scores has their scale in it.
         self._log_scales = sum(
-            float(np.log(codec.fit.density.marginals.scale).sum())
+            float(np.log(codec.partial.density.marginals.scale).sum())
             for codec in self._codecs.values()
-            if codec.fit.density and not codec.transformed
+            if codec.partial.density and not codec.transformed
         )
         self.stats_dtypes_shapes = statistics.declared([rv.name for rv in exposures])
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]

@@ -1,4 +1,4 @@
-"""The density fitted to the sites."""
+"""The Gaussian-copula density fitted to the sites."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from pymc_twostage.stage_one.marginals.maps import Marginals
 
 
 @dataclass(frozen=True)
-class Density:
+class CopulaDensity:
     """Increasing maps applied to dependent scores, and the recipes that gave them."""
 
     marginals: Marginals

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_twostage.stage_one.constraints.detection import warn_of_partial_constraint
 from pymc_twostage.stage_one.constraints.forms import Constraint
-from pymc_twostage.stage_one.density import Density
+from pymc_twostage.stage_one.copula import CopulaDensity
 from pymc_twostage.stage_one.draws import sites
 from pymc_twostage.stage_one.draws.checked import Draws
 from pymc_twostage.stage_one.draws.kinds import Kind, guess_kinds, is_whole, typical_values
@@ -21,8 +21,8 @@ from pymc_twostage.stage_one.options import Options
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """What the samplers know of a stage one.
+class PartialPosterior:
+    """What the samplers know of the posterior of the exposures given stage one's data alone.
 
     A draw has *elements*, in flat order, and a *unit* is an index along its first axis. Each
     element has a *free value*, which is the element itself unless the rows meet a constraint.
@@ -34,35 +34,35 @@ class Fit:
     #: The site of each element's free value, or -1 for a constant.
     site: np.ndarray
     #: None when nothing varies.
-    density: Density | None
+    density: CopulaDensity | None
     constraint: Constraint | None = None
     #: Each element's :class:`Kind`. None when all are continuous.
     kinds: np.ndarray | None = None
 
     @classmethod
-    def estimate(cls, draws: Draws, options: Options) -> "Fit":
+    def estimate(cls, draws: Draws, options: Options) -> "PartialPosterior":
         """Fit a density to checked draws."""
-        fit = cls(draws, options, *fit_draws(draws, options))
+        partial = cls(draws, options, *fit_draws(draws, options))
         # IIS takes all of a unit's values from one row, and so keeps whatever holds among them.
-        by_rows = len(draws.shape) > 1 and fit.suits_iis
-        if fit.constraint is None and options.constraint == "auto" and not by_rows:
+        by_rows = len(draws.shape) > 1 and partial.suits_iis
+        if partial.constraint is None and options.constraint == "auto" and not by_rows:
             warn_of_partial_constraint(draws)
-        return fit
+        return partial
 
-    def refit(self, rows: np.ndarray) -> "Fit":
+    def refit(self, rows: np.ndarray) -> "PartialPosterior":
         """Return the same recipes fitted to some of the rows; for smooth draws, with no search."""
         fewer = self.draws.take(rows)
         if self.density is None:
             return replace(self, draws=fewer)
         if not self.smooth:
-            return Fit.estimate(fewer, self.options)
+            return PartialPosterior.estimate(fewer, self.options)
         density = refit_draws(fewer, self.options, self.site, self.density)
         return replace(self, draws=fewer, density=density)
 
-    def with_recipe(self, marginals: str, dependence: str) -> "Fit":
+    def with_recipe(self, marginals: str, dependence: str) -> "PartialPosterior":
         """Return a new fit to the same draws, with other ``marginals`` and ``dependence``."""
         options = replace(self.options, marginals=marginals, dependence=dependence)
-        return Fit.estimate(self.draws, options)
+        return PartialPosterior.estimate(self.draws, options)
 
     @property
     def from_summary(self) -> bool:
@@ -227,17 +227,19 @@ class Fit:
             parts.append(f"constraint: {self.constraint.description}")
         return "; ".join([*parts, self.density.description if self.density else "no density"])
 
-    def select(self, axes: Sequence[int], positions: Sequence[np.ndarray]) -> "Fit":
+    def select(self, axes: Sequence[int], positions: Sequence[np.ndarray]) -> "PartialPosterior":
         """Return the fit of some units. A rearrangement keeps the density; a subset is refitted."""
         draws, options, elements = select_units(self.draws, self.options, axes, positions)
         if np.array_equal(elements, np.arange(len(self.site))) and draws.shape == self.draws.shape:
             return self
         if len(elements) < len(self.site):
-            return Fit.estimate(draws, options)
+            return PartialPosterior.estimate(draws, options)
         constraint, kinds = self.constraint, None if self.kinds is None else self.kinds[elements]
         if constraint is not None:
             constraint = replace(constraint, groups=np.argsort(elements)[constraint.groups])
-        return Fit(draws, options, self.site[elements], self.density, constraint, kinds)
+        return PartialPosterior(
+            draws, options, self.site[elements], self.density, constraint, kinds
+        )
 
 
 def select_units(
