@@ -19,6 +19,7 @@ from pymc_twostage.discrepancy.field import Axis, Field
 from pymc_twostage.discrepancy.time_axis import find_time_axis, times
 from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.variable import StageOneRV
+from pymc_twostage.variable.context import model_in_context
 
 _log = logging.getLogger("pymc.twostage")
 
@@ -138,9 +139,7 @@ def Discrepancy(
     ...     _ = pm.Normal("y", mean, 1.0, observed=y)
     ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False)
     """
-    model = pm.Model.get_context(error_if_none=False)
-    if model is None:
-        raise TypeError("Discrepancy must be created inside a `with pm.Model():` block.")
+    model = model_in_context("Discrepancy")
     if not isinstance(name, str):
         raise TypeError(f"The first argument is the term's name; got {type(name).__name__}.")
     partial = _stage_one_of(zeta, model)

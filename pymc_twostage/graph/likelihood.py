@@ -16,15 +16,12 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
-from pymc_twostage.graph.checks import localise_checks
-from pymc_twostage.graph.compiled import Compiled, DataWatch
+from pymc_twostage.graph.compiled import Compiled
 from pymc_twostage.graph.fixed import Fixed
 from pymc_twostage.graph.parameters import is_ordinary
-from pymc_twostage.graph.split import Split, contradicts, coupled, prove
-from pymc_twostage.graph.terms import NamedLogps, divide, log_densities
+from pymc_twostage.graph.split import Split, contradicts, coupled
+from pymc_twostage.graph.symbolic_likelihood import SymbolicLikelihood
 from pymc_twostage.graph.walk import copy, dependents, rebuild
-
-__all__ = ["Likelihood", "Split", "proved_split"]
 
 _log = logging.getLogger("pymc.twostage")
 
@@ -54,6 +51,8 @@ class Likelihood:
         A point of the model, by default its initial one.
     probes
         Plausible values of zeta, one to a row, at which to check the split numerically.
+    symbolic
+        The graph of this model and variable, if it has been built already.
 
     Attributes
     ----------
@@ -73,19 +72,15 @@ class Likelihood:
         compile_kwargs: Mapping[str, Any] | None = None,
         initial_point: Mapping[str, np.ndarray] | None = None,
         probes: np.ndarray | None = None,
+        symbolic: SymbolicLikelihood | None = None,
     ) -> None:
-        if rv not in model.free_RVs:
-            raise ValueError(f"{rv} is not a free random variable of this model.")
         point = model.initial_point(0) if initial_point is None else initial_point
-        others = [model.rvs_to_values[other] for other in model.free_RVs if other is not rv]
-        self._shapes = {value: np.shape(point[value.name]) for value in others}
-        shape = Fixed({}).shape(rv)
+        self._symbolic = symbolic = symbolic or SymbolicLikelihood(model, rv, point)
+        zeta, rest, others = symbolic.zeta, symbolic.rest, list(symbolic.shapes)
+        self._name, shape = rv.name, zeta.type.shape
         size = int(np.prod(shape))
         self._width = int(np.prod(shape[1:]))
-
-        self._zeta = zeta = pt.tensor(rv.name, dtype=rv.dtype, shape=shape)
-        self._terms, rest = _divided(model, rv, zeta, Fixed(self._shapes))
-        parts = [term for _, term in self._terms]
+        parts = [term for _, term in symbolic.terms]
 
         in_terms, in_rest = set(ancestors(parts)), set(ancestors(rest))
         self._inputs = [value for value in others if value in in_terms or value in in_rest]
@@ -109,8 +104,8 @@ class Likelihood:
 
         self._start = self.values(point)
         self._probes = _choose_probes(probes, size)
-        self._data = DataWatch([self._graph, total])
-        self._verdict: tuple[bytes, Split] | None = None
+        #: The proved split, and what the numerical check made of it.
+        self._verdict: tuple[Split, Split] | None = None
         self.split()
 
     def values(self, point: Mapping[str, np.ndarray]) -> list[np.ndarray]:
@@ -147,7 +142,7 @@ class Likelihood:
     def gradient(self, zeta: np.ndarray, values: Sequence[np.ndarray]) -> tuple[float, np.ndarray]:
         """Return the sum of the terms, and its gradient in zeta."""
         if self._gradient is None:
-            raise NotImplementedError(f"The likelihood has no gradient in {self._zeta.name}.")
+            raise NotImplementedError(f"The likelihood has no gradient in {self._name}.")
         try:
             total, slope = self._gradient(zeta, *values)
         except _INVALID:
@@ -156,14 +151,13 @@ class Likelihood:
 
     def split(self) -> Split:
         """Say how the terms depend on zeta, with the data as they are now."""
-        digest = self._data.digest()
-        if self._verdict is None or self._verdict[0] != digest:
+        proved = self._symbolic.split()
+        if self._verdict is None or self._verdict[0] is not proved:
             if self._verdict is not None:
                 for function in vars(self).values():
                     if isinstance(function, Compiled):
                         function.data.forget()
-            proved = prove(self._terms, self._zeta, Fixed(self._shapes))
-            self._verdict = digest, self._cross_check(proved)
+            self._verdict = proved, self._cross_check(proved)
         return self._verdict[1]
 
     def _cross_check(self, split: Split) -> Split:
@@ -184,13 +178,13 @@ class Likelihood:
                     break
                 if contradicts(split, partial(self, values=values), pair, self._width, rng):
                     return coupled(
-                        f"changing {self._zeta.name} for some units changed the likelihood of "
+                        f"changing {self._name} for some units changed the likelihood of "
                         "others in a numerical check, as an overflow or a custom Op can"
                     )
         return split
 
     def _count_terms(self) -> int:
-        return Fixed(self._shapes).shape(self._graph)[0]
+        return Fixed(self._symbolic.shapes).shape(self._graph)[0]
 
     def _loop(self, zetas: np.ndarray, values: Sequence[np.ndarray]) -> np.ndarray:
         if not len(zetas):
@@ -235,21 +229,6 @@ class Likelihood:
         with suppress(IndexError, ValueError, ArithmeticError), np.errstate(all="ignore"):
             function(self._probes[0], *self._start)  # Numba compiles at the first call.
         return function
-
-
-def proved_split(model: pm.Model, rv: Variable, point: Mapping[str, np.ndarray]) -> Split:
-    """Say how the terms depend on a variable, without compiling or the numerical check."""
-    fixed = Fixed({value: np.shape(point[value.name]) for value in model.value_vars})
-    zeta = pt.tensor(rv.name, dtype=rv.dtype, shape=Fixed({}).shape(rv))
-    return prove(_divided(model, rv, zeta, fixed)[0], zeta, fixed)
-
-
-def _divided(
-    model: pm.Model, rv: Variable, zeta: Variable, fixed: Fixed
-) -> tuple[NamedLogps, list[Variable]]:
-    """Return the terms that depend on ``zeta``, which stands for ``rv``, and all the others."""
-    logps = log_densities(model, {rv: zeta})
-    return divide(localise_checks(logps, zeta, fixed, check_bounds=model.check_bounds), zeta)
 
 
 def _choose_probes(probes: np.ndarray | None, size: int) -> np.ndarray:

@@ -45,6 +45,8 @@ class State:
     loglik: np.ndarray
     #: The log density of everything, in the latent vector, log scale and unconstrained values.
     log_density: float
+    #: The part of that which is not stage one's.
+    stage_two: float
 
 
 class ExactSampler:
@@ -62,6 +64,8 @@ class ExactSampler:
         Joint proposals in an iteration, or None to choose.
     joint_vars : sequence of str or None
         The value variables that they move, or None to choose.
+    prior : LatentPrior or None
+        That of the stage one, if it has been built already.
     """
 
     stats = ("site_accept", "slice_accept", "joint_accept")
@@ -73,11 +77,13 @@ class ExactSampler:
         values: Values,
         joint_moves: int | None = None,
         joint_vars: Sequence[str] | None = None,
+        *,
+        prior: LatentPrior | None = None,
     ) -> None:
         assert partial.density is not None
         self._order = partial.density.dependence.order
         self._place = np.argsort(self._order)
-        self.prior = prior = LatentPrior(partial.density.dependence)
+        self.prior = prior = prior or LatentPrior(partial.density.dependence)
         self.likelihood = likelihood = ScoreLikelihood(partial, terms)
         kind = LocalApproximation if likelihood.by_site else SpectralApproximation
         self.approximation = kind(prior, likelihood)
@@ -94,6 +100,8 @@ class ExactSampler:
         self._moments: Moments | None = None
         self._last: State | None = None
         self._reflections = Schedule()
+        #: The log density of all but stage one where the last iteration ended, for reporting.
+        self.stage_two = math.nan
 
     def step(
         self, scores: np.ndarray, values: Values, rng: np.random.Generator, tune: bool
@@ -118,6 +126,7 @@ class ExactSampler:
         if tune:
             self._slice_rate += 0.02 * (slice_accept - self._slice_rate)
             self._observe(state)
+        self.stage_two = state.stage_two
         stats = (self._site_accept, slice_accept, joint_accept)
         return state.scores[self._place], state.values, stats
 
@@ -137,8 +146,9 @@ class ExactSampler:
         gaussian: LocalGaussian | SpectralGaussian,
     ) -> State:
         scores, log_prior = self.prior.evaluate(latent, log_scale)
-        loglik, log_rest = self.likelihood(scores, values)
-        return State(values, log_scale, gaussian, latent, scores, loglik, log_prior + log_rest)
+        loglik, stage_two = self.likelihood(scores, values)
+        log_density = log_prior + stage_two
+        return State(values, log_scale, gaussian, latent, scores, loglik, log_density, stage_two)
 
     def sweep_sites(self, state: State, rng: np.random.Generator, adapt: float) -> float:
         """Update the state in place by a site sweep; return the share accepted."""
@@ -153,6 +163,7 @@ class ExactSampler:
             state.log_density += log_prior + state.loglik.sum() - before
         else:
             state.log_density = log_prior + self.likelihood(state.scores, state.values)[1]
+        state.stage_two = state.log_density - log_prior
         return accepted
 
     def slice(self, state: State, rng: np.random.Generator) -> tuple[State, float]:
@@ -215,14 +226,14 @@ class ExactSampler:
         centre = likelihood.exposures(np.zeros(len(state.scores)))
         other = likelihood.exposures(state.scores)
 
-        def height(position: np.ndarray, exposures: np.ndarray = centre) -> float:
+        def log_density(position: np.ndarray, exposures: np.ndarray = centre) -> float:
             return likelihood.at(exposures, proposals.unpack(position, state.values))[1]
 
-        slopes = find_slopes(lambda at: differ(height(at), height(at, other)), position)
+        slopes = find_slopes(lambda at: differ(log_density(at), log_density(at, other)), position)
         if not len(slopes):
             return None
         steps = 0.03 * np.std(proposals.recent(50), axis=0) + 1e-7 * (1e-3 + np.abs(position))
-        return Reflection.of(slopes, curvature_by_differences(height, position, steps))
+        return Reflection.of(slopes, curvature_by_differences(log_density, position, steps))
 
     def _observe(self, state: State) -> None:
         self._tuned += 1

@@ -24,6 +24,7 @@ from pymc_twostage.stage_one.draws.kinds import Kind
 from pymc_twostage.stage_one.options import MOST_DENSE
 from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.variable import StageOneRV
+from pymc_twostage.variable.context import model_in_context
 
 #: A published summary has no sampling noise, but is rounded about as finely as this many draws.
 _SUMMARY_DRAWS = 10_000
@@ -80,9 +81,7 @@ def replace_prior(
     ...     _ = ts.replace_prior(zeta, population)
     ...     _ = pm.Normal("y", pm.Normal("slope", 0, 10) * zeta, 1.0, observed=y)
     """
-    model = pm.Model.get_context(error_if_none=False)
-    if model is None:
-        raise TypeError("replace_prior must be called inside a `with pm.Model():` block.")
+    model = model_in_context("replace_prior")
     if not any(zeta is rv for rv in stage_one_variables(model)):
         raise TypeError(
             "The first argument must be a StageOneDraws variable of this model: the variable "

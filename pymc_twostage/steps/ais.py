@@ -3,7 +3,8 @@
 import math
 import multiprocessing
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pytensor.tensor import TensorVariable
 from pymc_twostage.kernels.exact import ExactSampler
 from pymc_twostage.kernels.importance import AISResampler, collapsed
 from pymc_twostage.kernels.likelihood import Values, stored_scores
+from pymc_twostage.kernels.prior import LatentPrior
 from pymc_twostage.kernels.proposals import FIRST_WINDOW
 from pymc_twostage.steps.base import Point, StageOneStep, Variables, check_count
 from pymc_twostage.steps.bending import BendingWatch
@@ -22,8 +24,6 @@ from pymc_twostage.variable import StageOneRV
 from pymc_twostage.variable.symbolic import no_gradient_message
 
 _WATCHED = 30
-#: Independence proposals that are accepted this often leave a gradient step little to add.
-_RENEWING = 0.3
 
 
 class AISStep(StageOneStep):
@@ -67,7 +67,8 @@ class AISStep(StageOneStep):
 
     name = "ais"
     _warning: SamplerWarning | None
-    _per_chain = ("_sampler", "_iteration", "_settling", "_sizes", "_bending")
+    _watch: BendingWatch | None = None
+    _per_chain = ("_sampler", "_iteration", "_settling", "_sizes", "_watch")
 
     def __init__(
         self,
@@ -95,8 +96,7 @@ class AISStep(StageOneStep):
         super().__init__(vars, joint_moves, joint_vars, model, rng, initial_point, compile_kwargs)
         if self._exact:
             self._declare_stats("ais", ExactSampler.stats)
-            model = pm.modelcontext(model)
-            self._bending = BendingWatch(model, model.values_to_rvs[self.vars[0]])
+            self._watch = self._new_watch(pm.modelcontext(model))
         else:
             self._declare_stats("ais_resample", AISResampler.stats)
         self.stats_dtypes_shapes["warning"] = (SamplerWarning, None)
@@ -106,13 +106,25 @@ class AISStep(StageOneStep):
         if self.partial.density is None:
             raise ValueError(f"Every unit of {self.variable!r} is constant. Use IISStep.")
 
+    @cached_property
+    def _prior(self) -> LatentPrior:
+        assert self.partial.density is not None
+        return LatentPrior(self.partial.density.dependence)
+
+    def _shared(self) -> list[Any]:
+        return [*super()._shared(), self._prior] if self._exact else super()._shared()
+
+    def _new_watch(self, model: pm.Model) -> BendingWatch | None:
+        return BendingWatch(model, model.values_to_rvs[self.vars[0]])
+
     def _new_sampler(self, values: Values) -> ExactSampler | AISResampler:
         self._iteration, self._settling = 0, False
         self._sizes: list[float] = []
+        if self._watch:
+            self._watch.reset()
         if self._exact:
-            return ExactSampler(
-                self.partial, self._likelihood, values, self._joint_moves, self._joint_vars
-            )
+            moves = (self._joint_moves, self._joint_vars)
+            return ExactSampler(self.partial, self._likelihood, values, *moves, prior=self._prior)
         self._require_split("method='resample'")
         return AISResampler(self.partial, self._likelihood, self._n_proposals)
 
@@ -142,8 +154,8 @@ class AISStep(StageOneStep):
                 (math.nan,) * 3,
             )
         scores, values, stats = self._sampler.step(scores, values, self.rng, self.tune)
-        if not self.tune:
-            self._warning = self._bending.observe(scores)
+        if self._watch and not self.tune:
+            self._warning = self._watch.observe(scores)
         return self._codec.from_scores(scores), values, stats
 
     def _random_draw(self, scores: np.ndarray, values: Values) -> np.ndarray:
@@ -157,18 +169,10 @@ class AISStep(StageOneStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Update the variable, and any parameters that move with it."""
         self._warning = None
-        if self._exact and self._sampler is None:
-            self._bending.reset()
         point, (stats,) = super().step(point)
         if not self._exact:
             self._warning = self._watch_weights(stats[self._stat_names[0]])
         return point, [{**stats, "warning": self._warning}]
-
-    def renews(self, names: Collection[str]) -> bool:
-        """Say whether the joint moves give fresh values to these value variables, unaided."""
-        proposals = self._sampler.proposals
-        alone = len(proposals.blocks) == 1 and proposals.names.issuperset(names)
-        return alone and proposals.fresh_rate > _RENEWING
 
     def _watch_weights(self, size: float) -> SamplerWarning | None:
         """Judge the weights once in each chain, when the parameters have had time to settle."""

@@ -10,6 +10,7 @@ from pymc.util import get_random_generator
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage.graph.likelihood import Likelihood
+from pymc_twostage.graph.symbolic_likelihood import SymbolicLikelihood
 from pymc_twostage.kernels.likelihood import Values
 from pymc_twostage.steps.chain import ChainStep
 from pymc_twostage.steps.record import stat_name
@@ -49,6 +50,8 @@ class StageOneStep(ChainStep):
     """Base of the steps. Given several variables, it makes a compound of one step for each."""
 
     default_blocked = False
+    #: The likelihood's graph, if an enclosing step has built it already.
+    _symbolic: SymbolicLikelihood | None = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Make the step, or a compound step."""
@@ -97,6 +100,7 @@ class StageOneStep(ChainStep):
             compile_kwargs=compile_kwargs,
             initial_point=point,
             probes=self.partial.draws.flat,
+            symbolic=self._symbolic,
         )
         self._joint_moves = joint_moves
         self._joint_vars = None if joint_vars is None else self._movable(model, joint_vars)

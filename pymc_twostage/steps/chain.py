@@ -32,6 +32,15 @@ class ChainStep(BlockedStep):
         """Return the objects that every chain shares, to which a saved state only refers."""
         return []
 
+    def _chain_state(self) -> dict[str, Any]:
+        """Return all that the present chain has learnt."""
+        return {name: value for name, value in vars(self).items() if name in self._per_chain}
+
+    def _restore_chain(self, state: dict[str, Any]) -> None:
+        """Go on with the chain that `_chain_state` described."""
+        for name, value in state.items():
+            setattr(self, name, value)
+
     @property
     def adaptation(self) -> bytes:
         """The chain's attributes, pickled."""
@@ -43,8 +52,7 @@ class ChainStep(BlockedStep):
             def persistent_id(self, item: Any) -> int | None:
                 return places.get(id(item))
 
-        held = {name: value for name, value in vars(self).items() if name in self._per_chain}
-        Pickler(stream := io.BytesIO()).dump(held)
+        Pickler(stream := io.BytesIO()).dump(self._chain_state())
         return stream.getvalue()
 
     @adaptation.setter
@@ -55,9 +63,10 @@ class ChainStep(BlockedStep):
             def persistent_load(self, place: int) -> Any:
                 return shared[place]
 
-        held = Unpickler(io.BytesIO(saved)).load() if saved else {"_sampler": None}
-        for name, value in held.items():
-            setattr(self, name, value)
+        if saved:
+            self._restore_chain(Unpickler(io.BytesIO(saved)).load())
+        else:
+            self._sampler = None
 
     def reset_tuning(self) -> None:
         """Forget the last chain. The next iteration checks the model's data again."""

@@ -158,14 +158,12 @@ class CutStep(CompoundStep):
         row = int(stats[0][stat_name(first.variable, "cut", "row")])
 
         start = self._position(point)
-        point, height, burnt = self._burn_in(point, row)
+        point, logp, burnt = self._burn_in(point, row)
         self._gave_up |= burnt == _LONGEST_BURN_IN and not self.tune
         middle = self._position(point)
         for _ in range(self._length // 2):
             point, inner_stats = self._inner.step(point)
-        self._memory.add(
-            start, middle, self._position(point), first.log_density(point, row) - height
-        )
+        self._memory.add(start, middle, self._position(point), first.log_density(point, row) - logp)
 
         report = {
             "inner_steps": burnt + self._length // 2,
@@ -187,10 +185,10 @@ class CutStep(CompoundStep):
         steps = calm = 0
         while calm < self._length // 2 and steps < _LONGEST_BURN_IN:
             point, stats = self._inner.step(point)
-            height = log_density(point, row)
-            calm = 0 if self._brake.adjust(stats) or height > best + leap else calm + 1
-            best, steps = max(best, height), steps + 1
-        return point, height, steps
+            logp = log_density(point, row)
+            calm = 0 if self._brake.adjust(stats) or logp > best + leap else calm + 1
+            best, steps = max(best, logp), steps + 1
+        return point, logp, steps
 
     def _position(self, point: Point) -> np.ndarray:
         return np.concatenate([np.ravel(point[name]) for name in self._names], dtype=np.float64)

@@ -9,7 +9,7 @@ from pymc.step_methods.compound import Competence
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage import _compat
-from pymc_twostage.graph.likelihood import proved_split
+from pymc_twostage.graph.symbolic_likelihood import SymbolicLikelihood
 from pymc_twostage.kernels.importance import IISSampler
 from pymc_twostage.kernels.likelihood import Values
 from pymc_twostage.steps.base import Point, StageOneStep, Variables
@@ -101,6 +101,6 @@ class IISStep(StageOneStep):
             return Competence.INCOMPATIBLE
         if op.stage_one.density is not None and (request := _compat.step_request()):
             model = request[0]
-            if proved_split(model, var, model.initial_point(0)).level == "coupled":
+            if SymbolicLikelihood(model, var, model.initial_point(0)).split().level == "coupled":
                 return Competence.INCOMPATIBLE
         return Competence.IDEAL

@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_twostage import _compat
 from pymc_twostage.stage_one.partial_posterior import PartialPosterior
+from pymc_twostage.variable.context import model_in_context
 from pymc_twostage.variable.forward import refuse_smc, warn_if_redrawn
 from pymc_twostage.variable.observed import refuse_as_data
 from pymc_twostage.variable.symbolic import no_gradient_message, without_gradient
@@ -117,9 +118,7 @@ def _stage_one_resize(
 
 def model_and_dims(name: str, dims: Dims) -> tuple[pm.Model, tuple[str | None, ...] | None]:
     """Return the model in context, and the dims as a tuple."""
-    model = pm.Model.get_context(error_if_none=False)
-    if model is None:
-        raise TypeError("StageOneDraws must be created inside a `with pm.Model():` block.")
+    model = model_in_context("StageOneDraws")
     if not isinstance(name, str):
         raise TypeError(f"The first argument is the variable's name; got {type(name).__name__}.")
     return model, None if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)

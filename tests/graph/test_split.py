@@ -12,7 +12,8 @@ import scipy.sparse
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from pymc_twostage.graph.likelihood import Likelihood, Split
+from pymc_twostage.graph.likelihood import Likelihood
+from pymc_twostage.graph.split import Split
 from tests.graph.brute_force import (
     UNCOMPILED,
     assert_owners_hold,
@@ -252,7 +253,7 @@ def test_the_numerical_check_catches_a_wrong_proof(monkeypatch):
         zeta = pm.Normal("zeta", shape=N)
         normal(pm.Normal("b") * (zeta - zeta.mean()))
     monkeypatch.setattr(
-        "pymc_twostage.graph.likelihood.prove", lambda *_: Split("element", np.arange(N))
+        "pymc_twostage.graph.symbolic_likelihood.prove", lambda *_: Split("element", np.arange(N))
     )
     split = Likelihood(model, zeta, compile_kwargs=UNCOMPILED).split()
     assert split.level == "coupled"

@@ -146,3 +146,4 @@ def test_the_tracked_density_matches_a_fresh_one():
     scores, log_prior = sampler.prior.evaluate(state.latent, state.log_scale)
     np.testing.assert_allclose(state.scores, scores)
     assert state.log_density == pytest.approx(log_prior + sampler.likelihood(scores, values)[1])
+    assert state.stage_two == pytest.approx(state.log_density - log_prior)

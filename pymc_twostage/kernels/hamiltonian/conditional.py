@@ -10,7 +10,7 @@ from pymc_twostage.kernels import triangular
 from pymc_twostage.kernels.hamiltonian.curvature import inverse_root
 from pymc_twostage.kernels.hamiltonian.metric import Metric
 from pymc_twostage.kernels.hamiltonian.rotation import Copy, softplus
-from pymc_twostage.kernels.hamiltonian.target import Target
+from pymc_twostage.kernels.hamiltonian.target import Target, nudged
 from pymc_twostage.kernels.local import LocalGaussian, SiteCurvature
 from pymc_twostage.kernels.prior import project
 
@@ -62,9 +62,8 @@ class Conditional:
         own, (gradient, slope, curvature) = self._coefficients, self._parabolas(anchor)
         design, precision = np.empty((len(own), len(slope))), np.empty((len(own), len(own)))
         for row, element in enumerate(own):
-            nudged = anchor.copy()
-            nudged[element] += _NUDGE * spread[element]
-            new_gradient, new_slope = self._slopes(nudged)
+            moved = nudged(anchor, element, _NUDGE * spread[element])
+            new_gradient, new_slope = self._slopes(moved)
             design[row] = (slope - new_slope) / _NUDGE / (curvature + 1e-6 * curvature.mean())
             precision[row] = (gradient - new_gradient)[own] * spread[own] / _NUDGE
         design = np.nan_to_num(design, posinf=0.0, neginf=0.0)
@@ -89,10 +88,9 @@ class Conditional:
         return gradient, triangular.multiply_transposed(*self._prior.root, pull)
 
     def _parabolas(self, anchor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        nudged = anchor.copy()
-        nudged[self._remainders] += _NUDGE * self._all_scores
+        moved = nudged(anchor, self._remainders, _NUDGE * self._all_scores)
         gradient, slope = self._slopes(anchor)
-        curvature = (slope - self._slopes(nudged)[1]) / _NUDGE
+        curvature = (slope - self._slopes(moved)[1]) / _NUDGE
         if not np.abs(curvature).max() + np.abs(gradient).max() < 1e100:
             return np.zeros(len(anchor)), np.zeros(len(slope)), np.zeros(len(slope))
         return gradient, slope, np.maximum(curvature, 0.0)

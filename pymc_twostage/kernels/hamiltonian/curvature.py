@@ -42,7 +42,7 @@ class Curvature:
         """Return the product, with zero where it is not finite."""
         total = np.zeros(len(vector))
         for draw in self.draws:
-            total += draw.gradient - self.target(draw.position + _NUDGE * vector).gradient
+            total += self.target.hessian_times(draw, _NUDGE * vector)
         return _finite(total) / (_NUDGE * len(self.draws))
 
     def along_dense(self, root: np.ndarray) -> np.ndarray:

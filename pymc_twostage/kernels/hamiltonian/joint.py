@@ -130,8 +130,8 @@ class JointSampler:
         # PyMC starts every chain at the centre, unless the user has said otherwise.
         pairs = zip(self._stage_ones, self._start, strict=True)
         drawn = [one.draw(rng) if np.abs(own).max() < 1e-6 else own for one, own in pairs]
-        height = self.stay(moved.parameters, drawn).stage_two
-        return replace(moved, scores=drawn, stage_two=height) if np.isfinite(height) else moved
+        logp = self.stay(moved.parameters, drawn).stage_two
+        return replace(moved, scores=drawn, stage_two=logp) if np.isfinite(logp) else moved
 
     def precompile(self, parameters: np.ndarray, scores: list[np.ndarray], jointly: bool) -> None:
         """Run every compiled function once."""
@@ -158,10 +158,13 @@ class JointSampler:
         draw, size = trajectory.end.draw, self._conditional.step_size.value(False)
         return Transition(draw.position, scores, draw.stage_two, size, trajectory)
 
-    def stay(self, parameters: np.ndarray, scores: list[np.ndarray]) -> Transition:
-        """Describe a position that other moves have reached."""
-        height = self._holding(scores)(parameters).stage_two
-        return Transition(parameters, scores, height, self._conditional.step_size.value(False))
+    def stay(
+        self, parameters: np.ndarray, scores: list[np.ndarray], stage_two: float | None = None
+    ) -> Transition:
+        """Describe a position that other moves have reached, and may have the log density of."""
+        if stage_two is None:
+            stage_two = self._holding(scores)(parameters).stage_two
+        return Transition(parameters, scores, stage_two, self._conditional.step_size.value(False))
 
     def _holding(self, scores: Sequence[np.ndarray]) -> Target:
         target = self._conditional.target

@@ -25,12 +25,9 @@ def precondition(target: Target, index: int, position: np.ndarray) -> None:
 
     def excess(probes: np.ndarray) -> np.ndarray:
         """Return the negative Hessian, less the identity, times each probe."""
-        middle, products = target(position).gradient[own], np.empty(probes.shape)
-        for row, probe in enumerate(probes):
-            nudged = position.copy()
-            nudged[own] += _NUDGE * probe
-            products[row] = (middle - target(nudged).gradient[own]) / _NUDGE - probe
-        return products
+        at = target(position)
+        products = [target.hessian_times(at, _NUDGE * probe, own) for probe in probes]
+        return np.array(products) / _NUDGE - probes
 
     before = excess(signs)
     patterns = np.array([triangular.solve(*prior.root, row) for row in signs])

@@ -77,17 +77,17 @@ def laplace(
     root, size = np.linalg.cholesky(covariance), len(mean)
     for _ in range(_NEWTON_STEPS):
 
-        def height(x: np.ndarray, mean: np.ndarray = mean, root: np.ndarray = root) -> float:
+        def logp(x: np.ndarray, mean: np.ndarray = mean, root: np.ndarray = root) -> float:
             return log_density(mean + root @ x)
 
-        curvature = curvature_by_differences(height, np.zeros(size), np.full(size, 0.7))
-        slope = np.array([height(0.7 * axis) - height(-0.7 * axis) for axis in np.eye(size)]) / 1.4
+        curvature = curvature_by_differences(logp, np.zeros(size), np.full(size, 0.7))
+        slope = np.array([logp(0.7 * axis) - logp(-0.7 * axis) for axis in np.eye(size)]) / 1.4
         if not np.isfinite(curvature).all():
             break
         strengths, rotation = np.linalg.eigh(curvature)
         turn = rotation / np.sqrt(np.maximum(np.abs(strengths), 0.3))
         step = turn @ (turn.T @ slope)
-        step *= max((1.0, 0.4, 0.1, 0.0), key=lambda length: height(length * step))
+        step *= max((1.0, 0.4, 0.1, 0.0), key=lambda length: logp(length * step))
         mean, root = mean + root @ step, root @ turn
         if slope @ step < 1 and strengths.min() > 0.3:
             break

@@ -43,6 +43,13 @@ class Evaluation:
     mapped: list[Mapped]
 
 
+def nudged(position: np.ndarray, elements: int | slice, step: np.ndarray | float) -> np.ndarray:
+    """Return a copy of a position with a step added to some elements, for a finite difference."""
+    moved = position.copy()
+    moved[elements] += step
+    return moved
+
+
 class Target:
     """The density of a position: log scales, then parameters, then each stage one's normals.
 
@@ -98,12 +105,16 @@ class Target:
 
         middle = loading(position)
         for element, step in enumerate(steps, first):
-            nudged = position.copy()
-            nudged[element] += step
-            weights[element] = (loading(nudged) - middle) / step
+            weights[element] = (loading(nudged(position, element, step)) - middle) / step
         rotation.offset = middle - weights.dot(position[: self.dense])
         if math.isfinite(rotation.offset):
             self.rotations[copy.stage_one] = rotation
+
+    def hessian_times(
+        self, at: Evaluation, step: np.ndarray, elements: slice = slice(None)
+    ) -> np.ndarray:
+        """Return the negative Hessian within some elements, times a short step in them."""
+        return (at.gradient - self(nudged(at.position, elements, step)).gradient)[elements]
 
     def __call__(self, position: np.ndarray) -> Evaluation:
         """Return the log density, which is -inf wherever it is not finite, and its gradient."""
@@ -117,8 +128,8 @@ class Target:
             for (one, white, scale), root in zip(self._parts, self.roots, strict=True)
         ]
         exposures = [own[0] for own in mapped] or self.held
-        height, slope, *slopes = self.stage_two(position[self.parameters], exposures)
-        total = stage_two = float(height)
+        logp, slope, *slopes = self.stage_two(position[self.parameters], exposures)
+        total = stage_two = float(logp)
         gradient = np.empty(self.size)
         gradient[self.parameters] = slope
         for index, (one, white, scale) in enumerate(self._parts):

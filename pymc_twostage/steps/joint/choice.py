@@ -6,8 +6,8 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_twostage.discrepancy import discrepancies
-from pymc_twostage.graph.likelihood import proved_split
 from pymc_twostage.graph.stage_two import StageTwoGradient
+from pymc_twostage.graph.symbolic_likelihood import SymbolicLikelihood
 from pymc_twostage.kernels.hamiltonian.sampler import Review
 from pymc_twostage.steps.base import Point
 
@@ -35,9 +35,11 @@ class Choice:
         # Exact AIS moves one field at a time, which stalls when the outcome sees a sum of several.
         self._allowed = bool(exposures) and not discrepancies(model)
         alone = self._allowed and stage_two.size == stage_two.dense
+        #: The graphs that had to be built, which exact AIS can use again.
+        self.symbolic = {rv.name: SymbolicLikelihood(model, rv, point) for rv in exposures if alone}
         #: Whether every site has terms of its own, which is where exact AIS does best.
         self.by_site = alone and all(
-            proved_split(model, rv, point).level == "element" for rv in exposures
+            own.split().level == "element" for own in self.symbolic.values()
         )
         sizes = (len(rv.owner.op.stage_one.first_element) for rv in exposures)
         #: Whether strong feedback is reason enough to change.

@@ -25,11 +25,14 @@ from pymc_twostage.steps.joint import stats as statistics
 from pymc_twostage.steps.joint.choice import Choice
 from pymc_twostage.steps.joint.claim import OPTIONS, claims
 from pymc_twostage.steps.joint.copies import find_copies
+from pymc_twostage.steps.joint.inner import InnerAISStep
 from pymc_twostage.steps.threads import one_thread
 from pymc_twostage.variable.value import ValueCodec
 
 #: Exact AIS is not begun with fewer tuning iterations to come, where PyMC says how many there are.
 _LEAST_EXACT_TUNING = 24
+#: After this many iterations of its tuning, exact AIS may do without Hamiltonian moves.
+_EXACT_TRIAL = 48
 
 
 @_compat.with_nuts_progress_bar
@@ -48,7 +51,6 @@ class JointStep(ChainStep):
     _per_chain = (
         "_sampler",
         "_watches",
-        "_exact_states",
         "_exact_tuned",
         "_alone",
         "_tuning_left",
@@ -115,7 +117,7 @@ class JointStep(ChainStep):
 
         self._choice = Choice(model, exposures, self._stage_two, point)
         self._exact_arguments = (exposures, model, point, compile_kwargs)
-        self._exact: list[AISStep] = []
+        self._exact: list[InnerAISStep] = []
         # Compile before any worker is forked.
         if self._choice.suits_exact or not self._stage_two.smooth:
             self._prepare_exact()
@@ -124,8 +126,12 @@ class JointStep(ChainStep):
 
     def _prepare_exact(self) -> None:
         exposures, model, point, compile_kwargs = self._exact_arguments
-        shared = {"model": model, "initial_point": point, "compile_kwargs": compile_kwargs}
-        self._exact = self._exact or [AISStep([rv], **shared) for rv in exposures]
+        symbolic = self._choice.symbolic
+        options = {"model": model, "initial_point": point, "compile_kwargs": compile_kwargs}
+        self._exact = self._exact or [
+            InnerAISStep([rv], prior=one.prior, symbolic=symbolic.get(rv.name), **options)
+            for rv, one in zip(exposures, self._stage_ones, strict=True)
+        ]
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Begin a chain of a known length."""
@@ -133,22 +139,18 @@ class JointStep(ChainStep):
         self._tuning_left = tune
 
     def _shared(self) -> list[Any]:
-        return [self._stage_two, *self._stage_ones]
+        return [self._stage_two, *self._stage_ones, *(one.prior for one in self._stage_ones)]
 
-    @property
-    def adaptation(self) -> bytes:
-        """The chain's attributes and those of any AIS steps in use, pickled."""
-        in_use = self._sampler is not None and self._exact_tuned is not None
-        self._exact_states = [step.adaptation for step in self._exact] if in_use else []
-        return super().adaptation
+    def _chain_state(self) -> dict[str, Any]:
+        in_use = self._exact if self._exact_tuned is not None else []
+        return {**super()._chain_state(), "inner": [step.adaptation for step in in_use]}
 
-    @adaptation.setter
-    def adaptation(self, saved: bytes) -> None:
-        vars(ChainStep)["adaptation"].fset(self, saved)
-        if saved and self._exact_states:
+    def _restore_chain(self, state: dict[str, Any]) -> None:
+        if inner := state.pop("inner"):
             self._prepare_exact()
-            for step, state in zip(self._exact, self._exact_states, strict=True):
-                step.adaptation = state
+            for step, saved in zip(self._exact, inner, strict=True):
+                step.adaptation = saved
+        super()._restore_chain(state)
 
     def _new_sampler(self) -> JointSampler:
         #: The tuning iterations that exact AIS has had, or None while it is not in use.
@@ -188,10 +190,11 @@ class JointStep(ChainStep):
                 in_time = self.tune and self._tuning_left >= _LEAST_EXACT_TUNING
                 if in_time and self._choice.prefers_exact(self._sampler.joint.review):
                     self._begin_exact()
-                for watch, scores in zip(self._watches, moved.scores, strict=True):
-                    stats["warning"] = (not self.tune and watch.observe(scores)) or stats["warning"]
             else:
-                point = self._step_exactly(point, stats)
+                point, moved = self._step_exactly(point, stats)
+            if not self.tune:
+                for watch, scores in zip(self._watches, moved.scores, strict=True):
+                    stats["warning"] = watch.observe(scores) or stats["warning"]
         stats["divergences"] = self._divergences
         stats["perf_counter_start"], stats["perf_counter_diff"] = clock, time.perf_counter() - clock
         stats["process_time_diff"] = time.process_time() - processor
@@ -203,26 +206,24 @@ class JointStep(ChainStep):
             step.reset_tuning()
         self._exact_tuned = 0
 
-    def _step_exactly(self, point: Point, stats: dict[str, Any]) -> Point:
-        warning = None
+    def _step_exactly(self, point: Point, stats: dict[str, Any]) -> tuple[Point, Transition]:
         for step in self._exact:
             step.rng, step.tune = self.rng, self.tune
             point, (own,) = step.step(point)
-            warning = own.pop("warning") or warning
             stats.update(own)
         if self.tune:
             assert self._exact_tuned is not None
             self._exact_tuned += 1
-            if self._exact_tuned >= 48 and self._tuning[0] is None:
+            if self._exact_tuned >= _EXACT_TRIAL and self._tuning[0] is None:
                 self._alone = any(step.renews(self._stage_two.names) for step in self._exact)
         if self._alone:
-            moved = self._sampler.stay(*self._read(point))
+            # Exact AIS leaves out the density of any stage one that another step moves.
+            known = None if self._stage_two.has_other_variables else self._exact[-1].stage_two
+            moved = self._sampler.stay(*self._read(point), known)
         else:
             moved = self._sampler.step_parameters(*self._read(point), self.rng, self.tune)
         self._report(moved, stats)
-        point = {**point, **self._stage_two.write(moved.parameters)}
-        stats["warning"] = warning or stats["warning"]
-        return point
+        return {**point, **self._stage_two.write(moved.parameters)}, moved
 
     def _write(self, point: Point, moved: Transition) -> Point:
         pairs = zip(self._codecs.items(), moved.scores, strict=True)
