@@ -2,11 +2,13 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import lru_cache
 from typing import Any
 
 ROW_NAMES = "rowname"
+#: The stems that programs give to columns that have no names.
+ANONYMOUS = "|v|x|col|column|var"
 
 _LOOSE = "sample|replicate|rep|member"
 _DRAW = f"draw|iteration|iter|simulation|sim|reali[sz]ation|imputation|imp|{_LOOSE}"
@@ -50,6 +52,7 @@ is_measure = _spelled(
     r"x|y|lon|long|longitude|lat|latitude|easting|northing|geometry|n|(.* )?(pop|population|weight)"
     r"|mean|median|sd|se|std|lower|upper|deaths|cases"
 )
+is_list_of_ids = _spelled("ids|labels|units")
 is_summary = _spelled(r"summary|means?|medians?|sds?|q\d[\d ]*|rhat|n eff|inits")
 is_log_weight = _spelled(r"log ?(importance |sample )?(weights?|wts?|w)")
 is_weight = _spelled(r"((importance|sample|draw|posterior|normali[sz]ed) )?(weights?|wts?)")
@@ -86,7 +89,7 @@ def runs(names: Sequence[Hashable], of_draws: bool = False) -> dict[str, list[in
     return {key: [j for _, j in sorted(run)] for key, run in found.items() if len(run) > 1}
 
 
-def is_counter(labels: Sequence[Hashable], prefix: str = "") -> bool:
+def is_counter(labels: Collection[Hashable], prefix: str = "") -> bool:
     """Say whether labels are 0 ... n - 1 or 1 ... n, in any order, after a regex prefix."""
     pattern, numbers = re.compile(rf"(?:{prefix}) ?(0|[1-9]\d*)", re.ASCII), set()
     for label in labels:

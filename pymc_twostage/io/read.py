@@ -3,7 +3,6 @@
 import logging
 import os
 from collections.abc import Hashable, Iterable, Mapping
-from contextlib import ExitStack
 from typing import Any, Literal
 
 import numpy as np
@@ -11,14 +10,13 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
+from pymc_twostage.io.containers import read_object
 from pymc_twostage.io.formats.encoding import refuse_undecoded
 from pymc_twostage.io.formats.files import expand, open_files
 from pymc_twostage.io.names import is_counter, natural_order, runs
-from pymc_twostage.io.objects.collections import read_object
-from pymc_twostage.io.objects.pooling import read_parts
-from pymc_twostage.io.request import ReadRequest, blaming, noted
-from pymc_twostage.io.variables import with_labels
-from pymc_twostage.io.weights import LOG_WEIGHT_COORD
+from pymc_twostage.io.pooling import read_parts
+from pymc_twostage.io.request import ReadRequest, UnclearError, blaming, with_offers
+from pymc_twostage.io.variables import LOG_WEIGHT, with_labels
 from pymc_twostage.stage_one.draws.labels import label_key, match_labels, plain_labels, preview
 from pymc_twostage.stage_one.draws.weights import WEIGHT
 
@@ -108,28 +106,33 @@ def read_draws(
         var_name, _several(unit), _several(draw), group, header, decimal, encoding, weights
     )
     parts = source if isinstance(source, list | tuple) else [source]
-    with blaming(""), ExitStack() as stack:
-        if parts and all(isinstance(part, str | os.PathLike) for part in parts):
-            paths = expand(parts)
-            files, request = open_files(paths, request, stack)
-            draws = read_parts(files, read_object, request).load()
-            origin = paths[0].name + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
-        else:
-            draws, origin = read_object(source, request), f"the {type(source).__name__}"
-    with blaming(origin):
-        for index in draws.indexes.values():
-            refuse_undecoded(index)
-        if weights and LOG_WEIGHT_COORD not in draws.coords:
-            raise ValueError(f"weights={weights!r} names nothing that has a value for each draw.")
+    paths = expand(parts) if all(isinstance(part, str | os.PathLike) for part in parts) else []
+    origin = paths[0].name if paths else f"the {type(source).__name__}"
+    origin += f" and {len(paths) - 1} more" * (len(paths) > 1)
 
-    if isinstance(unit, str) and draws.ndim == 2 and unit not in (*draws.dims, *draws.coords):
-        draws = draws.rename({draws.dims[1]: unit})
-    if labels is not None:
-        draws = _relabel(draws, labels)
-    _report(draws, origin)
-    if LOG_WEIGHT_COORD in draws.coords and WEIGHT not in (*draws.dims, *draws.coords):
-        shares = softmax(draws[LOG_WEIGHT_COORD].values)
-        draws = draws.drop_vars(LOG_WEIGHT_COORD).assign_coords({WEIGHT: ("draw", shares)})
+    def read(told: ReadRequest) -> xr.DataArray:
+        with blaming(""):
+            if paths:
+                draws = read_parts(open_files(paths, told), read_object, told).load()
+            else:
+                draws = read_object(source, told)
+        with blaming(origin):
+            refuse_undecoded(label for index in draws.indexes.values() for label in index)
+            if told.weights and LOG_WEIGHT not in draws.coords:
+                raise ValueError(f"weights={weights!r} names nothing with a value for each draw.")
+        if isinstance(unit, str) and draws.ndim == 2 and unit not in (*draws.dims, *draws.coords):
+            draws = draws.rename({draws.dims[1]: unit})
+        return draws if labels is None else _relabel(draws, labels, told)
+
+    with request.stack:
+        try:
+            draws = read(request)
+        except UnclearError as error:
+            raise with_offers(error, read, request) from None
+    _report(draws, origin, request)
+    if LOG_WEIGHT in draws.coords and WEIGHT not in (*draws.dims, *draws.coords):
+        shares = softmax(draws[LOG_WEIGHT].values)
+        draws = draws.drop_vars(LOG_WEIGHT).assign_coords({WEIGHT: ("draw", shares)})
     draws.attrs = {}
     return draws.assign_coords(draw=np.arange(len(draws)))
 
@@ -140,7 +143,7 @@ def _several(value: Hashable | Iterable[Hashable]) -> tuple[Any, ...]:
     return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
 
 
-def _relabel(draws: xr.DataArray, labels: Any) -> xr.DataArray:
+def _relabel(draws: xr.DataArray, labels: Any, request: ReadRequest) -> xr.DataArray:
     dims = draws.dims[1:]
     new = dict(labels) if isinstance(labels, Mapping) else {dims[0]: labels}
     if len(new) != len(dims):
@@ -178,41 +181,31 @@ def _relabel(draws: xr.DataArray, labels: Any) -> xr.DataArray:
                 "labels= is in. Leave it out, and rename them with .assign_coords()."
             )
         if old and ours != theirs:
-            draws = noted(draws, f"labels= replaced {preview(draws.indexes[dim], 3)}")
+            request.notes.append(f"labels= replaced {preview(draws.indexes[dim], 3)}")
         draws = with_labels(draws.drop_vars([dim], errors="ignore"), dim, pd.Index(ids))
     return draws.rename({old: name for old, name in zip(dims, new, strict=True) if old != name})
 
 
-def _report(draws: xr.DataArray, origin: str) -> None:
+def _report(draws: xr.DataArray, origin: str, request: ReadRequest) -> None:
+    ids = {dim: preview(index, 2) for dim, index in draws.indexes.items()}
     units = " x ".join(
-        f"{draws.sizes[dim]} {dim} ("
-        + (preview(draws.indexes[dim], 2) if dim in draws.indexes else "no ids: taken by position")
-        + ")"
+        f"{draws.sizes[dim]} {dim} ({ids.get(dim, 'no ids: taken by position')})"
         for dim in draws.dims[1:]
     )
-    layout = "; ".join(dict.fromkeys(draws.attrs["notes"]))
+    layout = "; ".join(dict.fromkeys(request.notes))
     _log.info("Read %d draws of %s from %s: %s.", len(draws), units, origin, layout)
-    bad = ~np.isfinite(draws.values).reshape(len(draws), -1)
-    empty = bad.all(axis=1)
-    if empty.any():
-        _log.warning(
-            "%d draw(s) in %s are missing for every unit, at position %s. "
-            "Leave them out with .dropna('draw', how='all').",
-            empty.sum(),
-            origin,
-            preview(np.flatnonzero(empty).tolist()),
+    values, doubts = draws.values.reshape(len(draws), -1), request.doubts
+    bad, used = ~np.isfinite(values), values.any(axis=1)
+    if (empty := bad.all(axis=1)).any():
+        doubts.append(
+            f"{empty.sum()} draw(s) are missing for every unit, at position "
+            f"{preview(np.flatnonzero(empty).tolist())}. Drop them with .dropna('draw', how='all')"
         )
-    if n_bad := bad[~empty].any(axis=0).sum():
-        _log.warning(
-            "%d unit(s) in %s have missing or infinite draws, and cannot enter a model.",
-            n_bad,
-            origin,
+    if count := bad[~empty].any(axis=0).sum():
+        doubts.append(f"{count} unit(s) have missing or infinite draws, and cannot enter a model")
+    if 10 < (count := used.sum()) < len(used) - 4 and used[:count].all():
+        doubts.append(
+            f"the draws are all zero after the first {count}. If the run stopped, keep only those"
         )
-    used = draws.values.reshape(len(draws), -1).any(axis=1)
-    if 10 < (written := used.sum()) < len(used) - 4 and used[:written].all():
-        _log.warning(
-            "The draws in %s are all zero after the first %d. If the run stopped early, keep "
-            "only those.",
-            origin,
-            written,
-        )
+    for doubt in dict.fromkeys(doubts):
+        _log.warning("In %s, %s.", origin, doubt)

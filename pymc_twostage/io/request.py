@@ -1,20 +1,26 @@
-"""What the caller of ``read_draws`` has said, and how to choose what was left unsaid."""
+"""What the caller of ``read_draws`` has said, and how to settle what was left unsaid.
+
+Wherever a source leaves a choice, its readings are gathered and tested, and ``choose`` takes the
+one that is left. If there is none, ``with_offers`` tries each in full and offers those that work.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import xarray as xr
 
 from pymc_twostage.stage_one.draws.labels import preview
 
-_MOST_OFFERS = 6
+#: What ``draw`` and ``unit`` call the items of a list.
+FILE = "file"
+_MOST_NAMES, _MOST_READINGS, _MOST_STEPS = 20, 6, 3
 
 
 @dataclass(frozen=True)
 class ReadRequest:
-    """The arguments of ``read_draws``, with ``unit`` and ``draw`` as tuples."""
+    """The arguments of ``read_draws``, with its open files and what its log is to say."""
 
     var_name: str | None = None
     unit: tuple[Any, ...] = ()
@@ -24,6 +30,21 @@ class ReadRequest:
     decimal: str | None = None
     encoding: str | None = None
     weights: str | bool | None = None
+    stack: ExitStack = field(default_factory=ExitStack)
+    opened: dict[tuple, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def once(self, load: Callable[[Any, "ReadRequest"], Any], source: Any) -> Any:
+        """Load a file or a sheet, or recall it if another reading has loaded it in the same way."""
+        if (key := (load, source, self.header, self.decimal)) not in self.opened:
+            self.opened[key] = load(source, self)
+        return self.opened[key]
+
+    def leave_out(self, names: Sequence[Any]) -> None:
+        """Note any columns or variables that are not read."""
+        if names:
+            self.notes.append(f"left out {preview([*dict.fromkeys(names)])}")
 
 
 class Reading(NamedTuple):
@@ -34,81 +55,85 @@ class Reading(NamedTuple):
     """
 
     arguments: dict[str, Any]
-    meaning: str
+    meaning: str = ""
     against: str = ""
     evident: bool = True
 
 
 class UnclearError(ValueError):
-    """The source can be read in several ways. ``offers`` holds the arguments of each."""
+    """An argument may settle this. ``offers`` holds the arguments that were tried and work."""
 
-    def __init__(self, message: str, offers: Sequence[dict[str, Any]]) -> None:
+    def __init__(self, message: str, readings: Sequence[Reading] = (), remedy: str = "") -> None:
         super().__init__(message)
-        self.offers = offers
-
-    def __reduce__(self) -> tuple:
-        return type(self), (str(self), self.offers)
+        self.readings, self.remedy = readings, remedy
+        self.offers: list[dict[str, Any]] = []
 
 
-def one_of(problem: str, argument: str, values: Sequence[Any]) -> UnclearError:
-    """Return the error that asks for one of several names."""
-    message = f"{problem}. Pass {argument}= one of {preview(values, 20)}."
-    return UnclearError(message, [{argument: value} for value in values])
+def one_of(problem: str, argument: str, values: Sequence[Any], remedy: str = "") -> UnclearError:
+    """Return the error that asks for one of the values of an argument."""
+    return UnclearError(problem, [Reading({argument: value}) for value in values], remedy)
 
 
-def choose(
-    readings: Sequence[Reading], read: Callable[[ReadRequest], xr.DataArray], request: ReadRequest
-) -> xr.DataArray:
-    """Take the one reading that is left standing, or else offer each that proves to work."""
+def choose(readings: Sequence[Reading], request: ReadRequest) -> ReadRequest:
+    """Return the request for the one reading that is left standing."""
     standing = [reading for reading in readings if not reading.against]
     if len(standing) == 1 and standing[0].evident:
-        return read(replace(request, **standing[0].arguments))
+        return replace(request, **standing[0].arguments)
+    reason = next((r.against for r in readings if r.against), "nothing shows the layout")
+    raise UnclearError("it can be read in several ways" if standing[1:] else reason, readings)
 
+
+def with_offers(
+    error: UnclearError, read: Callable[[ReadRequest], xr.DataArray], request: ReadRequest
+) -> UnclearError:
+    """Return the error for the user, who is offered only what ``read`` has just read."""
     failures: list[str] = []
 
-    def attempt(arguments: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
+    def attempt(given: dict[str, Any], reading: Reading, step: int = 1) -> list[Reading]:
+        told = given | reading.arguments
+        for key in {"draw", "unit"} & set(reading.arguments):
+            if FILE in (both := (*given.get(key, getattr(request, key)), *told[key])):
+                told[key] = tuple(dict.fromkeys(both))
         try:
-            count, *units = read(replace(request, **arguments)).shape
-        except ValueError as error:
-            failures.append(f"{spell_arguments(arguments)} fails: {error}")
-            more = [o for o in getattr(error, "offers", [])[:3] if not set(o) & set(arguments)]
-            return [found for offer in more for found in attempt(arguments | offer)]
-        return [(arguments, f"{count} draws of {' x '.join(map(str, units))} units")]
+            count, *units = read(replace(request, **told, notes=[], doubts=[])).shape
+        except (ValueError, TypeError) as fault:
+            more = getattr(fault, "readings", [])[:3] if step < _MOST_STEPS else []
+            more = [r._replace(meaning=reading.meaning or r.meaning) for r in more]
+            if not (offers := [found for r in more for found in attempt(told, r, step + 1)]):
+                failures.append(f"{_spell(told)} fails: {fault}".rstrip("."))
+            return offers
+        size = f"({count} draws of {' x '.join(map(str, units))} units)"
+        return [Reading(told, f"for {reading.meaning} {size}" if reading.meaning else "")]
 
-    offers = [(r, *found) for r in standing[:_MOST_OFFERS] for found in attempt(r.arguments)]
+    standing = [reading for reading in error.readings if not reading.against]
+    offers = [found for r in standing[:_MOST_NAMES] for found in attempt({}, r)]
     # A fault in the file may be all that stops the right reading.
-    fault = f" ({failures[0].rstrip('.')})" if failures and not offers else ""
+    fault = f" ({failures[0]})" if failures and not error.remedy else ""
     if len(offers) < 2:  # the user may know better than the evidence
-        fallen = [reading for reading in readings if reading.against][:_MOST_OFFERS]
-        offers += [(r, *found) for r in fallen for found in attempt(r.arguments)]
-    reason = "it can be read in several ways"
-    if len(standing) < 2:
-        reason = next((r.against for r in readings if r.against), "nothing shows the layout")
-    if not offers:
-        raise ValueError(f"{reason}, and {failures[0]}")
-    ways = [f"{spell_arguments(given)} for {r.meaning} ({size})" for r, given, size in offers]
-    raise UnclearError(
-        f"{reason}{fault}. Pass {', or '.join(ways)}.", [offer[1] for offer in offers]
-    )
+        fallen = [reading for reading in error.readings if reading.against]
+        offers += [found for r in fallen[:_MOST_READINGS] for found in attempt({}, r)]
+
+    ways = " or ".join(f"{_spell(r.arguments)} {r.meaning}".strip() for r in offers)
+    for name in ("var_name", "group"):
+        if offers and all([*r.arguments] == [name] for r in offers):
+            ways = f"{name}= one of {preview([r.arguments[name] for r in offers], _MOST_NAMES)}"
+    ways += f" ({len(standing) - _MOST_NAMES} more were not tried)" * (len(standing) > _MOST_NAMES)
+    advice = f"{error.remedy}, or pass " if error.remedy else "Pass "
+    advice = advice + ways if offers else error.remedy
+    final = UnclearError(". ".join(filter(None, [f"{error}{fault}", advice])) + ".")
+    final.offers = [offer.arguments for offer in offers]
+    return final
 
 
-def spell_arguments(arguments: dict[str, Any]) -> str:
+def _spell(arguments: dict[str, Any]) -> str:
     """Write arguments as the user would type them."""
-    plain = {
-        name: (value[0] if len(value) == 1 else list(value)) if isinstance(value, tuple) else value
-        for name, value in arguments.items()
-    }
-    return ", ".join(f"{name}={value!r}" for name, value in plain.items())
 
+    def typed(value: Any) -> str:
+        if not isinstance(value, tuple):
+            return repr(value)
+        return repr(value[0]) if len(value) == 1 else f"[{preview(value, 60)}]"
 
-def noted(draws: xr.DataArray, *notes: str) -> xr.DataArray:
-    """Add to what the log will say about how the draws were read."""
-    return draws.assign_attrs(notes=[*draws.attrs.get("notes", []), *filter(None, notes)])
-
-
-def left_out(names: Sequence[Any]) -> str:
-    """Return the note that some columns or variables were not read, if any."""
-    return f"left out {preview(names)}" if len(names) else ""
+    return ", ".join(f"{name}={typed(value)}" for name, value in arguments.items())
 
 
 @contextmanager
@@ -125,5 +150,5 @@ def blaming(name: str) -> Iterator[None]:
         if not name:
             raise
         if isinstance(error, UnclearError):
-            raise UnclearError(f"{name}: {error}", error.offers) from None
+            raise UnclearError(f"{name}: {error}", error.readings, error.remedy) from None
         raise ValueError(f"{name}: {error}") from error

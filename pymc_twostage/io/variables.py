@@ -1,8 +1,8 @@
-"""Gather flat names such as ``zeta[10]`` or ``z.3.2`` into the variables they belong to."""
+"""Tell apart the variables in a list of names, such as ``zeta[10]``, ``z.3.2`` and the weights."""
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from math import prod
 from typing import Any
 
@@ -10,75 +10,61 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_twostage.io.names import is_counter, is_log_weight, is_sampler_statistic
-from pymc_twostage.io.request import left_out, noted, one_of
+from pymc_twostage.io.names import is_counter, is_log_weight, is_sampler_statistic, is_weight, words
+from pymc_twostage.io.request import ReadRequest, one_of
 from pymc_twostage.stage_one.draws.labels import preview
 
+#: The coordinate that carries weights while reading. Logs keep one scale across the chains.
+LOG_WEIGHT = ".log_weight"
 _BRACKETS = re.compile(r"([^\[\]]+?)\s*\[(.+)\]")
 _DOTS = re.compile(r"([A-Za-z].*?)((?:\.[0-9]+)+)\.?")
 
 
 def split_name(name: Hashable) -> tuple[str, tuple[str, ...]]:
     """Return a variable's name and the element's indices: none for a scalar."""
-    text = str(name)
-    if match := _BRACKETS.fullmatch(text):
+    if match := _BRACKETS.fullmatch(str(name)):
         return match[1], tuple(index.strip(" '\"") for index in match[2].split(","))
-    if match := _DOTS.fullmatch(text):
+    if match := _DOTS.fullmatch(str(name)):
         return match[1], tuple(match[2][1:].split("."))
-    return text, ()
+    return str(name), ()
 
 
 def has_indices(names: Sequence[Hashable]) -> bool:
     """Say whether some names are elements of a variable, and not decimals as ``depth_0.5`` is."""
-    dotted: dict[str, set[str]] = defaultdict(set)
-    present = set(names)
+    dotted, present = defaultdict(set), set(names)
     for name in map(str, names):
         if _BRACKETS.fullmatch(name):
             return True
         if match := _DOTS.fullmatch(name):
             dotted[match[1]].add(match[2])
-    firsts = {base: [*{tail.split(".")[1] for tail in dotted[base]}] for base in dotted}
-    if any(b[-1].isdigit() and (b in present or not is_counter(firsts[b])) for b in dotted):
-        dotted = {base: tails for base, tails in dotted.items() if not base[-1].isdigit()}
-    return any(len(tails) > 1 for tails in dotted.values())
+    decimals = any(
+        base[-1].isdigit() and (base in present or not is_counter({t.split(".")[1] for t in tails}))
+        for base, tails in dotted.items()
+    )
+    return any(len(dotted[base]) > 1 and not (decimals and base[-1].isdigit()) for base in dotted)
 
 
-def elements_of(names: Sequence[Hashable], var_name: str) -> list[int]:
-    """Return the positions of a variable's elements. Letter case counts only if it must."""
-    bases = [split_name(name)[0] for name in names]
-    if var_name not in bases:
-        alike = {base for base in bases if base.casefold() == var_name.casefold()}
-        if len(alike) != 1:
-            return [j for j, name in enumerate(names) if str(name) == var_name]
-        var_name = alike.pop()
-    return [j for j, base in enumerate(bases) if base == var_name]
+def elements_of(names: Sequence[Hashable], var_name: str) -> list[Any]:
+    """Return the names of a variable's elements. Letter case counts only if it must."""
+    bases = {name: split_name(name)[0] for name in names}
+    alike = {base for base in bases.values() if base.casefold() == var_name.casefold()}
+    wanted = alike.pop() if len(alike) == 1 else var_name
+    return [n for n in names if bases[n] == wanted] or [n for n in names if str(n) == var_name]
 
 
-def find_variable(names: Sequence[Hashable], var_name: str | None) -> list[int]:
-    """Return the positions of the variable asked for, or of the only one."""
-    own = (name for name in names if not (is_sampler_statistic(name) or is_log_weight(name)))
-    found = list(dict.fromkeys(split_name(name)[0] for name in own))
-    wanted = found[0] if var_name is None and len(found) == 1 else var_name
-    if wanted is not None and (positions := elements_of(names, wanted)):
-        return positions
-    problem = "there are several variables" if var_name is None else f"there is no {var_name!r}"
-    raise one_of(problem, "var_name", found)
-
-
-def take_variable(draws: xr.DataArray, var_name: str | None) -> xr.DataArray:
-    """Pick one variable from draws whose units are the elements of several, and shape it."""
-    names = list(draws.indexes[draws.dims[1]])
-    chosen = find_variable(names, var_name)
-    shaped = shape_variable(draws.values[:, chosen], [names[j] for j in chosen])
-    others = dict.fromkeys(split_name(name)[0] for name in names)
-    return noted(shaped, left_out([base for base in others if base != shaped.name]))
-
-
-def with_labels(draws: xr.DataArray, dim: Any, index: pd.Index) -> xr.DataArray:
-    """Label one dimension, with tuples if the index has several levels."""
-    if isinstance(index, pd.MultiIndex):
-        return draws.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dim))
-    return draws.assign_coords({dim: index.to_numpy()})
+def find_variable(names: Sequence[Hashable], request: ReadRequest) -> list[Any]:
+    """Return the names of the elements of the variable asked for, or of the only one."""
+    own = [name for name in names if not (is_sampler_statistic(name) or is_log_weight(name))]
+    found, wanted = [*dict.fromkeys(split_name(name)[0] for name in own)], request.var_name
+    if wanted is None and len(found) > 1:
+        found = [base for base in found if not is_weight(base)]
+    if wanted is None and len(found) != 1:
+        raise one_of("there are several variables", "var_name", found)
+    if not (elements := elements_of(names, found[0] if wanted is None else wanted)):
+        raise one_of(f"there is no {wanted!r}", "var_name", found)
+    chosen = set(elements)
+    request.leave_out([split_name(name)[0] for name in names if name not in chosen])
+    return elements
 
 
 def shape_variable(values: np.ndarray, names: Sequence[Hashable]) -> xr.DataArray:
@@ -87,8 +73,7 @@ def shape_variable(values: np.ndarray, names: Sequence[Hashable]) -> xr.DataArra
     A bare index is a position in someone else's program, not an id. It is labelled
     ``"zeta[1]"``, which cannot be taken for the 1 of a model that counts from 0.
     """
-    base = split_name(names[0])[0]
-    indices = [split_name(name)[1] for name in names]
+    base, indices = split_name(names[0])[0], [split_name(name)[1] for name in names]
     if indices == [()]:
         return xr.DataArray(values, dims=("draw", "unit"), coords={"unit": [base]}, name=base)
     rank = len(indices[0])
@@ -98,27 +83,84 @@ def shape_variable(values: np.ndarray, names: Sequence[Hashable]) -> xr.DataArra
             "Keep each element once."
         )
     bare = all(re.fullmatch("0|[1-9][0-9]*", part) for index in indices for part in index)
-    levels: list[list[Any]] = [list(dict.fromkeys(axis)) for axis in zip(*indices, strict=True)]
-    if bare:
-        levels = [sorted(level, key=int) for level in levels]
-    shape = tuple(map(len, levels))
-    if prod(shape) != len(indices):
+    axes = np.array(indices, dtype=object).T
+    codes, levels = zip(*(pd.factorize(a.astype(int) if bare else a, bare) for a in axes))  # noqa: B905
+    if prod(shape := tuple(map(len, levels))) != len(indices):
         raise ValueError(
             f"{base!r} has {len(indices)} of the elements of a {shape} array. Save all of it, or "
             "list the columns to read in unit=[...]."
         )
-    lookup = [{part: i for i, part in enumerate(level)} for level in levels]
-    codes = [[lookup[k][index[k]] for index in indices] for k in range(rank)]
-    order = np.argsort(np.ravel_multi_index(tuple(codes), shape))
-    if bare:
-        levels = [
-            [f"{base}[{',' * k}{part}{',' * (rank - k - 1)}]" for part in level]
-            for k, level in enumerate(levels)
+    coords = {
+        f"{base}_dim_{k}": [
+            f"{base}[{',' * k}{i}{',' * (rank - k - 1)}]" if bare else i for i in ids
         ]
-    coords = {f"{base}_dim_{k}": level for k, level in enumerate(levels)}
-    draws = xr.DataArray(
-        values[:, order].reshape(-1, *shape), dims=("draw", *coords), coords=coords, name=base
-    )
+        for k, ids in enumerate(levels)
+    }
+    values = values[:, np.lexsort(codes[::-1])].reshape(-1, *shape)
+    draws = xr.DataArray(values, dims=("draw", *coords), coords=coords, name=base)
     # brms writes r_county[05001,Intercept]: one term is not a dimension of the units.
     single = [dim for dim in list(coords)[1:] if not bare and draws.sizes[dim] == 1]
     return draws.squeeze(single, drop=True)
+
+
+def with_labels(draws: xr.DataArray, dim: Any, index: pd.Index) -> xr.DataArray:
+    """Label one dimension, with tuples if the index has several levels."""
+    if isinstance(index, pd.MultiIndex):
+        return draws.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dim))
+    return draws.assign_coords({dim: index.to_numpy()})
+
+
+def could_be_weights(name: Hashable, request: ReadRequest) -> bool:
+    """Say whether a name, or the caller, proposes these values as weights."""
+    if request.weights is not None:
+        return bool(request.weights) and name == request.weights
+    return (is_log_weight(name) or is_weight(name)) and name not in (
+        request.var_name,
+        *request.unit,
+    )
+
+
+def find_weights(
+    candidates: Mapping[Any, Any], request: ReadRequest, among: str = ""
+) -> dict[Any, np.ndarray]:
+    """Return the logs of those candidates that are weights, given each one's value in each draw.
+
+    A plain "weight" that is not normalised may be one of the "units" or "variables" that it stands
+    ``among``. A candidate with no single value in each draw is None.
+    """
+    found = {}
+    for name, given in candidates.items():
+        values = np.ravel(np.asarray(np.nan if given is None else given, dtype=float))
+        logs = is_log_weight(name)
+        if not logs and not request.weights:
+            if given is None or (values < 0).any() or (values == values[0]).all():
+                continue
+            normalised = np.isclose(values.sum(), [1, len(values)], rtol=1e-3).any()
+            if among and words(name) in ("weight", "wt") and not normalised:
+                if among == "units":
+                    raise one_of(f"{name!r} may be weights or a unit", "weights", [name, False])
+                request.doubts.append(
+                    f"{name!r} is taken for a variable. If it weights the draws, pass "
+                    f"weights={name!r}, and if not, weights=False"
+                )
+                continue
+        if not ((values < np.inf) & (logs | (values >= 0))).all():
+            problem = f"{name!r} does not give each draw one weight that is finite and not negative"
+            raise one_of(problem, "weights", [False], "Correct it")
+        with np.errstate(divide="ignore"):
+            found[name] = values if logs else np.log(values)
+    shares = [np.exp(logs - logs.max()) for logs in found.values()]
+    if any(not np.allclose(other, shares[0], atol=1e-4) for other in shares[1:]):
+        raise one_of("there are several sets of weights", "weights", [*found])
+    if found:
+        request.notes.append(f"weighted by {preview([*found])}")
+    return found
+
+
+def weighted(draws: xr.DataArray, found: dict[Any, np.ndarray]) -> xr.DataArray:
+    """Attach the weights that ``find_weights`` returned, if any."""
+    for name, logs in found.items():
+        if len(logs) != len(draws):
+            raise ValueError(f"{name!r} has {len(logs)} weights for {len(draws)} draws.")
+        return draws.assign_coords({LOG_WEIGHT: ("draw", logs)})
+    return draws

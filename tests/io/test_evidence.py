@@ -1,6 +1,7 @@
 """Names that mislead, lists that are not chains, weights, and what the log says was left out."""
 
 import logging
+import re
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,9 @@ def log(caplog):
         (wide(["depth_0.1", "depth_0.15", "depth_1", "depth_1.5"]), None),
         (wide(THETA).set_axis(DRAW * 10 + 500), None),
         (by_unit("run_{}").set_axis([53001, 53003, 53005, 53007]), None),
+        (by_unit("V{}", tract=[101.01, 101.02, 102, 103]), None),
+        (by_unit("V{}", gauge=list("abcd"), year=2010), None),
+        (by_unit("V{}").set_axis(["05001", "53001", "53003", "53033"]), None),
         (by_unit("pm_sim_{}", gauge=list("abcd")), None),
         (long("run"), "pm"),
         (long().pivot(index="fips", columns="draw", values="pm").rename_axis(None), None),
@@ -74,8 +78,9 @@ def test_the_values_settle_it(source, var_name):
         (long(unit="sample"), None, {"draw": "draw"}),
         (xr.DataArray(VALUES, dims=("iteration", "sample")), None, {"draw": "iteration"}),
         ([pd.DataFrame({"pm": row}) for row in VALUES], "pm", {"draw": "imputation"}),
-        (wide(THETA, weight=np.exp(LOGS)), "theta", {"weights": False}),
-        (wide(list("abcd"), draw=DRAW, sd=LOGS), None, {"unit": list("abcd")}),
+        (wide(["age", "bmi", "height", "weight"], draw=DRAW), None, {"weights": False}),
+        (wide(list("abcd"), draw=DRAW, SD=LOGS), None, {"unit": list("abcd")}),
+        (long("Var1", "Var2").rename(columns={"pm": "value"}), None, {"draw": "Var1"}),
     ],
 )
 def test_the_error_offers_the_argument_that_settles_it(source, var_name, right):
@@ -84,6 +89,69 @@ def test_the_error_offers_the_argument_that_settles_it(source, var_name, right):
         read_draws(source, var_name)
     assert f"{name}={value!r}" in str(caught.value)
     np.testing.assert_array_equal(read_draws(source, var_name, **right), VALUES)
+
+
+SHARED = RNG.normal(size=(30, 1)) + RNG.normal(0, 0.1, size=(30, 50))
+CROSSED = {"draw": np.repeat(DRAW[:10], 3), "member": np.tile([1, 2, 3], 10)}
+
+
+@pytest.mark.parametrize(
+    ("source", "var_name", "expected", "settles"),
+    [
+        (wide(THETA, weight=np.exp(LOGS)), "theta", VALUES, "weights='weight'"),
+        ({"pm": VALUES, "weight": np.exp(LOGS)}, "pm", VALUES, "weights='weight'"),
+        (wide(list("abcd"), draw=DRAW, sd=LOGS), None, VALUES, "'sd' is left out"),
+        (wide(FIPS, **CROSSED), None, VALUES, "draw=['draw']"),
+        (wide(FIPS, **CROSSED).melt([*CROSSED], var_name="fips"), None, VALUES, "draw=['draw']"),
+        (
+            xr.DataArray(VALUES.reshape(10, 3, 4), dims=("imputation", "sample", "site")),
+            None,
+            VALUES,
+            "draw=['imputation']",
+        ),
+        ([wide(FIPS, job=7)[:15], wide(FIPS, job=8)[15:]], None, VALUES, "unit='file'"),
+        (SHARED, None, SHARED, "draw=1"),
+        (wide([f"V{j + 1}" for j in range(50)], SHARED), None, SHARED, "draw=1"),
+        (SHARED.T, None, SHARED.T, None),
+        (np.tile(VALUES[:, :3].T, (20, 3))[:, :40].repeat(2, 0), None, None, "draw=1"),
+    ],
+)
+def test_the_usual_reading_stands_with_a_warning(source, var_name, expected, settles, log):
+    draws = read_draws(source, var_name)
+    np.testing.assert_array_equal(draws, source if expected is None else expected)
+    assert "weight" not in draws.coords
+    warnings = [record.message for record in log.records if record.levelname == "WARNING"]
+    assert [settles in warning for warning in warnings] == [True] * bool(settles)
+
+
+def test_people_by_imputations_are_not_draws_by_units():
+    people = np.where(DRAW[:, None] % 3, VALUES[:, :1], VALUES)
+    broad = wide([f"bmi.{m}" for m in range(1, 5)], people, **{"age.1": DRAW % 7})
+    for source, var_name, right in (people, None, 1), (broad, "bmi", "bmi.*"):
+        with pytest.raises(ValueError, match=re.escape(f"draw={right!r}")):
+            read_draws(source, var_name)
+        np.testing.assert_array_equal(read_draws(source, var_name, draw=right), people.T)
+
+
+def test_a_long_table_with_no_draw_numbers_is_not_one_unit():
+    with pytest.raises(ValueError, match="'gauge' may be ids"):
+        read_draws(pd.DataFrame({"gauge": np.arange(120) % 6, "pm": VALUES.ravel()}), "pm")
+
+
+def test_the_log_says_how_a_bare_matrix_was_taken(log):
+    read_draws(VALUES)
+    assert "the 30 rows are taken for draws and the 4 columns for units" in log.text
+
+
+def test_a_sample_that_differs_as_units_do_is_not_pooled():
+    table = long(unit="sample", ids=[1, 2, 3, 4], lead=-VALUES.ravel())
+    years = pd.concat([table.assign(year=2010), table.assign(year=2011)], ignore_index=True)
+    for source in (table, years):
+        with pytest.raises(ValueError, match=r"draw='draw'[^(]* for units in 'sample'"):
+            read_draws(source, None if source is table else "pm")
+    array = xr.DataArray(np.dstack([VALUES, VALUES]), dims=("iteration", "sample", "year"))
+    with pytest.raises(ValueError, match="draw='iteration' for"):
+        read_draws(array)
 
 
 def test_a_fault_in_the_likely_reading_is_shown():
@@ -129,6 +197,8 @@ def test_files_of_different_years_are_not_chains(tmp_path):
             table = long(values=sign * VALUES + year, year=year, chain=chain)
             table.to_csv(tmp_path / f"long_{year}_{chain}.csv", index=False)
         wide(FIPS, VALUES + year).to_csv(tmp_path / f"pm_{year}.csv", index=False)
+        wide(FIPS)[year % 2 :: 2].to_csv(tmp_path / f"fit_{year}.csv", index=False)
+    assert read_draws(tmp_path / "fit_*.csv").shape == (30, 4)  # seeds, since the draws agree
     draws = read_draws(tmp_path / "long_*.csv")
     assert draws.dims == ("draw", "fips", "year")
     np.testing.assert_array_equal(draws.sel(year=2011), np.vstack([VALUES, -VALUES]) + 2011)

@@ -148,14 +148,15 @@ def test_a_saved_stage_one(tmp_path):
         ("5.0312,9.1234,7.2345", "draw"),
         ("50.0312,90.1234,70.2345", "ask"),
         ("5.1,9.2,7.5", "ask"),
-        ("oops,9.1234,7.2345", "ask"),
+        ("oops,9.1234,7.2345", "fault"),
     ],
 )
 def test_a_first_row_of_decimals(tmp_path, first, outcome):
     body = np.c_[np.arange(20), VALUES[:, 1:]] if "draw" in first else VALUES
     np.savetxt(tmp_path / "a.csv", body, "%.4f", ",", header=first, comments="")
-    if outcome == "ask":
-        with pytest.raises(ValueError, match="header=True or header=False"):
+    errors = {"ask": "header=True or header=False", "fault": "header=False fails: .*'oops' is not"}
+    if outcome in errors:
+        with pytest.raises(ValueError, match=errors[outcome]):
             read_draws(tmp_path / "a.csv")
     else:
         assert len(read_draws(tmp_path / "a.csv")) == 20 + (outcome == "draw")

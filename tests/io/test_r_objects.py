@@ -137,6 +137,13 @@ TOOLS = {
         )
     ),
     "draws_rvars": named(zeta=rvar(ZETA), mu=rvar(POOLED[:, 2:])),
+    "Amelia": named(
+        imputations=named(
+            **{f"imp{s + 1}": frame(2, id=r(["a", "b"]), zeta=r(row)) for s, row in enumerate(ZETA)}
+        ),
+        mu=r(POOLED),
+    ),
+    "list column": frame(2, variable=r(NAMES[:2]), draws=r([r(column) for column in ZETA.T])),
     "imputations": r([frame(2, id=r(["a", "b"]), zeta=r(row)) for row in ZETA]),
 }
 

@@ -1,5 +1,7 @@
 """Random draws with awkward labels, in every layout and container, come back or are refused."""
 
+import ast
+import re
 import tarfile
 import zipfile
 
@@ -136,19 +138,18 @@ def is_right(draws, wide, logs):
     return same and np.allclose(draws.coords.get("weight", 1), weights)
 
 
-def reachable(source, arguments):
-    """Yield each result to which the errors' suggestions lead. Every suggestion must work."""
-    try:
-        yield read_draws(source, **arguments)
-    except ValueError as error:
-        assert getattr(error, "offers", None), f"{arguments} is a dead end: {error}"
-        for offer in error.offers:
-            assert arguments | offer != arguments, f"{offer} was suggested again: {error}"
-            yield from reachable(source, arguments | offer)
+def suggested(error):
+    """Return the arguments that an error's message suggests, as a user would copy them."""
+    advice = re.split(r"[Pp]ass (?=\w+=)", str(error))[-1].removesuffix(".")
+    if match := re.fullmatch(r"(\w+)= one of (.*)", advice):
+        return [{match[1]: name} for name in ast.literal_eval(f"[{match[2]}]")]
+    ways = re.split(r" or (?=\w+=)", re.sub(r" for .*? units\)", "", advice))
+    calls = [ast.parse(f"f({way})", mode="eval").body for way in ways]
+    return [{k.arg: ast.literal_eval(k.value) for k in call.keywords} for call in calls]
 
 
 def trial(seed, folder):
-    """Return whether the draws came back unasked. If not, a suggested argument must bring them."""
+    """Say if the draws came back unasked. If not, all suggestions work, and one is right."""
     rng = np.random.default_rng(seed)
     labels = LABELS[one(rng, LABELS)][: rng.integers(3, 9)]
     mean = np.tile(rng.permutation(np.linspace(2, 20, len(labels))), (rng.integers(9, 70), 1))
@@ -162,7 +163,9 @@ def trial(seed, folder):
     try:
         draws = read_draws(source)
     except ValueError as error:
-        assert any([is_right(found, wide, logs) for found in reachable(source, {})]), error  # noqa: C419
+        assert getattr(error, "offers", None), f"a dead end: {error}"
+        results = [read_draws(source, **arguments) for arguments in suggested(error)]
+        assert any(is_right(found, wide, logs) for found in results), error
         return False
     assert is_right(draws, wide, logs), f"misread {draws.sizes} for {wide.shape}"
     return True
@@ -176,6 +179,6 @@ def test_the_same_draws_or_a_refusal_that_leads_to_them(seeds, tmp_path_factory)
     for seed in seeds:
         try:
             read.append(trial(seed, tmp_path_factory.mktemp("trial")))
-        except AssertionError as error:
+        except (AssertionError, ValueError) as error:
             raise AssertionError(f"seed {seed}: {error}") from error
     assert np.mean(read) > 0.6  # refusing everything would pass the rest

@@ -270,7 +270,7 @@ def test_frames_and_their_files(tmp_path):
     check(read_draws(tmp_path / "a.xlsx"))
     with pd.ExcelWriter(tmp_path / "a.xlsx", mode="a") as book:
         by_unit.replace(4.75, "oops").to_excel(book, sheet_name="no2", startrow=2)
-    with pytest.raises(ValueError, match="group= one of 'pm', 'no2'"):
+    with pytest.raises(ValueError, match=r"group='no2' fails: .*row 5.*group= one of 'pm'\.$"):
         read_draws(tmp_path / "a.xlsx")
     check(read_draws(tmp_path / "a.xlsx", group="pm"))
     with pytest.raises(ValueError, match="row 5, column 'draw_1'"):

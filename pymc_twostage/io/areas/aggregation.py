@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_twostage.io.areas.grid import Grid
-from pymc_twostage.io.objects.arrays import draw_dims
+from pymc_twostage.io.arrays import draw_dims
 from pymc_twostage.io.tables.cells import is_blank
 from pymc_twostage.io.variables import with_labels
 from pymc_twostage.stage_one.draws.labels import label_key, match_labels, plain_labels, preview

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_twostage.io.objects.arrays import draw_dims
+from pymc_twostage.io.arrays import draw_dims
 from pymc_twostage.stage_one.draws.labels import label_key, match_labels, plain_labels, preview
 
 _BLOCK_VALUES = 1_000_000

@@ -16,6 +16,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from pymc_twostage.io.limits import check_expansion, progress
+from pymc_twostage.io.request import ReadRequest
 
 _SUFFIX = re.compile(r"\.(gz|gzip|tgz|bz2|xz|zst|zstd)$", re.IGNORECASE)
 _MOST_LAYERS = 4
@@ -29,8 +30,9 @@ def library(name: str, task: str) -> Any:
         raise ImportError(f"Reading {task} needs {name}: pip install {name}") from None
 
 
-def unpack(path: Path, stack: ExitStack) -> Path:
-    """Return a plain file, named as it was before it was packed. It lasts as long as ``stack``."""
+def unpack(path: Path, request: ReadRequest) -> Path:
+    """Return a plain file, named as it was before it was packed, that lasts for this request."""
+    stack = request.stack
     packed, report = path.stat().st_size, progress(f"Unpacking {path.name}")
     try:
         for layer in range(0 if path.is_dir() else _MOST_LAYERS):
@@ -47,9 +49,7 @@ def unpack(path: Path, stack: ExitStack) -> Path:
                     report(f"{plain.tell() / 1e6:,.0f} MB")
     except Exception as error:
         faults = EOFError, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zlib.error
-        if isinstance(error, (*faults, tarfile.TarError)) or re.search(
-            "ZstdErr|data stream", repr(error)
-        ):
+        if isinstance(error, faults) or re.search("ReadErr|ZstdErr|data stream", repr(error)):
             raise ValueError(f"the archive is cut short or damaged ({error}).") from None
         if isinstance(error, RuntimeError):  # a password, or a method that Python lacks
             raise ValueError(f"the archive cannot be opened ({error}). Unpack it first.") from None

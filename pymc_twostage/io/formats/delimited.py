@@ -20,31 +20,29 @@ from pandas.api.types import union_categoricals
 
 from pymc_twostage._compat import EXACT_CSV
 from pymc_twostage.io.formats.encoding import read_blocks
-from pymc_twostage.io.formats.header import Record, find_header
-from pymc_twostage.io.formats.stan import posterior_rows
 from pymc_twostage.io.limits import check_size
 from pymc_twostage.io.request import ReadRequest
 from pymc_twostage.io.tables.cells import is_blank, kind_of, to_number
+from pymc_twostage.io.tables.header import Record, find_header
 from pymc_twostage.io.tables.table import Table
 
 _SAMPLE_ROWS, _WIDE = 60, 300
 _MISSING = ["", "NA", "NaN", "nan"]
 
 
-def read_text(path: Path, request: ReadRequest) -> Table:
-    """Read CSV, TSV or the like."""
-    with closing(read_blocks(path, request.encoding)) as blocks:
+def read_text(path: Path, request: ReadRequest) -> tuple[Table, dict[int, str]]:
+    """Read CSV, TSV or the like. Return the table, and the comment on each line that has one."""
+    with closing(read_blocks(path, request)) as blocks:
         text = next(blocks, "")
         top = text.split("\n")
         separator, width = _dialect([s for s in top if s.strip() and s[0] != "#"][:_SAMPLE_ROWS])
         comments: dict[int, str] = {}
         records = list(_records(top, 1, separator, width, comments))
-        header = find_header(records[:_SAMPLE_ROWS], request.header)
+        header = find_header(records[:_SAMPLE_ROWS], request)
         body, width = records[header.start :], len(header.names)
         shortest = max(width, Counter(len(row) for _, row in body).most_common(1)[0][0])
-        mark, numeric = _number_columns(
-            [header.check(r, shortest) for r in body], separator, request
-        )
+        sample = [header.check(record, shortest) for record in body]
+        mark, numeric = _number_columns(sample, separator, request.decimal)
 
         def checked(rows: Iterable[Record]) -> tuple[list[Any], np.ndarray]:
             clean, found = io.StringIO(), []
@@ -61,11 +59,7 @@ def read_text(path: Path, request: ReadRequest) -> Table:
             # Once a fair share is seen, a file far past the limit is refused on its estimate.
             check_size((line + count) * width * max(1, path.stat().st_size / done / 2))
             columns = None
-            if (
-                shortest == width
-                and text.strip()
-                and not ("#" in text and re.search("^#", text, re.MULTILINE))
-            ):
+            if shortest == width and not ("#" in text and re.search("^#", text, re.MULTILINE)):
                 with suppress(ValueError):
                     columns = _parse(text, separator, mark, numeric)
             if columns and len(columns) == width and len(columns[0]) == count and _filled(columns):
@@ -80,11 +74,11 @@ def read_text(path: Path, request: ReadRequest) -> Table:
     merged = [_merge([columns[j] for columns in parts]) for j in range(width)]
     if top[-1].strip() and not top[-1].startswith("#"):
         _refuse_cut_number(top[-min(len(lines), _SAMPLE_ROWS) :], separator, lines[-1])
-    return posterior_rows(header.table(merged, lines, separator=separator, decimal=mark), comments)
+    return header.table(merged, lines, separator, mark), comments
 
 
 def _number_columns(
-    rows: list[Sequence[str]], separator: str, request: ReadRequest
+    rows: list[Sequence[str]], separator: str, told: str | None
 ) -> tuple[str | None, list[bool]]:
     """Return the decimal mark if it is plain, and which columns lose nothing by being numbers.
 
@@ -92,15 +86,13 @@ def _number_columns(
     """
     usual, other = ",." if separator == ";" else ".,"
     columns = list(zip(*rows, strict=True))
-    for mark in request.decimal or (usual, other):
+    for mark in told or (usual, other):
         plain = re.compile(rf"\s*-?(0|[1-9]\d*)?\{mark}\d*[1-9]\d*([eE][+-]?\d+)?\s*", re.ASCII)
         found = [next(filter(plain.fullmatch, column[:5]), "") for column in columns]
-        if any(
-            c and (request.decimal or mark == usual or to_number(c, usual) is None) for c in found
-        ):
+        if any(c and (told or mark == usual or to_number(c, usual) is None) for c in found):
             break
     else:
-        mark, found = request.decimal or "", [""] * len(columns)
+        mark, found = told or "", [""] * len(columns)
 
     def is_count(j: int) -> bool:
         cells = set(columns[j]) - set(_MISSING)
@@ -108,14 +100,12 @@ def _number_columns(
         unpadded = lengths == {1} or len(lengths) > 1 or 20 < j < len(columns) - 20
         return unpadded and all(re.fullmatch(r"0|-?[1-9][0-9]{0,8}", cell) for cell in cells)
 
-    return mark or None, [
-        bool(cell) or (bool(mark or separator == ",") and is_count(j))
-        for j, cell in enumerate(found)
-    ]
+    counts = bool(mark or separator == ",")
+    return mark or None, [bool(cell) or (counts and is_count(j)) for j, cell in enumerate(found)]
 
 
 def _parse(text: str, separator: str, mark: str | None, numeric: list[bool]) -> list[Any]:
-    if len(numeric) > _WIDE and mark != "," and ' "' not in text:
+    if len(numeric) > _WIDE and text.strip() and mark != "," and ' "' not in text:
         with suppress(ValueError):
             return _parse_wide(text, separator, numeric)
     frame = pd.read_csv(
@@ -140,14 +130,7 @@ def _parse_wide(text: str, separator: str, numeric: list[bool]) -> list[Any]:
     seen: dict[int, dict[str, int]] = {j: {} for j, number in enumerate(numeric) if not number}
     coders: Any = {j: lambda cell, s=s: s.setdefault(cell, len(s)) for j, s in seen.items()}
     delimiter = None if separator == " " else separator
-    block = np.loadtxt(
-        io.StringIO(text),
-        comments=None,
-        delimiter=delimiter,
-        converters=coders,
-        ndmin=2,
-        quotechar='"',
-    )
+    block = np.loadtxt(io.StringIO(text), float, None, delimiter, coders, ndmin=2, quotechar='"')
     return [
         _compact(np.array([*seen[j]], dtype=object)[column.astype(int)]) if j in seen else column
         for j, column in enumerate(block.T)
@@ -224,9 +207,7 @@ def _records(
                 yield start + read, row
             read = reader.line_num
     except csv.Error:
-        raise ValueError(
-            f"line {start + read} opens a quote that it does not close. Correct it."
-        ) from None
+        raise ValueError(f"line {start + read} opens a quote and never closes it.") from None
 
 
 def _refuse_cut_number(tail: Sequence[str], separator: str, line: int) -> None:

@@ -1,38 +1,29 @@
 """Bytes on disk to blocks of text, whatever the encoding and the line ends."""
 
-import codecs
-import logging
 import re
 from collections.abc import Generator, Hashable, Iterable, Iterator
 from io import TextIOWrapper
 from pathlib import Path
 
 from pymc_twostage.io.limits import progress
+from pymc_twostage.io.request import ReadRequest
 
-_log = logging.getLogger("pymc.twostage")
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _UNKNOWN = {0xDC00 + b: 0xF700 + b for b in range(128, 256)}  # private-use characters
 _WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 #: The rows at the top of a file that show its form, and the size of each later block.
 TOP_ROWS, BLOCK_CHARACTERS = 64, 1 << 24
 
 
-def read_blocks(path: Path, encoding: str | None = None) -> Generator[str, None, None]:
+def read_blocks(path: Path, request: ReadRequest) -> Generator[str, None, None]:
     """Yield the top of a file, and then the rest in large blocks that end where a row does."""
     report, size = progress(f"Reading {path.name}"), path.stat().st_size
     with path.open("rb") as raw:
-        encoding = encoding or _marked_encoding(raw.peek(200)[:200])
-        errors, warned = "strict" if encoding else "surrogateescape", False
+        encoding = request.encoding or _marked_encoding(raw.peek(200)[:200])
+        errors = "strict" if encoding else "surrogateescape"
         try:
             for text in _cut(TextIOWrapper(raw, encoding or "utf-8", errors)):
                 if not text.isascii() and re.search("[\udc80-\udcff]", text):
-                    text, warned = _from_code_page(text, None if warned else path.name), True
+                    text = _from_code_page(text, request)
                 yield text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
                 report(f"{raw.tell() / size:.0%}")
         except LookupError:
@@ -42,15 +33,18 @@ def read_blocks(path: Path, encoding: str | None = None) -> Generator[str, None,
 
 
 def _marked_encoding(start: bytes) -> str | None:
-    if start.count(0) > 0.4 * len(start) and not start.startswith(tuple(_MARKS)):
+    for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        if start.startswith("\ufeff".encode(name)):
+            return name
+    if start.count(0) > 0.4 * len(start):
         return "utf-16-le" if start[0] else "utf-16-be"
-    return next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+    return None
 
 
 def _cut(file: TextIOWrapper) -> Iterator[str]:
     with file:
         lines, rows = [], 0
-        while rows < TOP_ROWS and (line := file.readline()):
+        while rows < TOP_ROWS and (line := file.readline().lstrip("\ufeff")):
             lines.append(line)
             rows += bool(line.strip(" \t\n,;")) and line[0] != "#"
         if re.search("[\x01-\x08]", (text := "".join(lines))[:4096]):
@@ -69,16 +63,15 @@ def _cut(file: TextIOWrapper) -> Iterator[str]:
             text = file.read(size) + file.readline()
 
 
-def _from_code_page(text: str, name: str | None) -> str:
-    """Decode the bytes that were not UTF-8, with a warning if the file is named.
+def _from_code_page(text: str, request: ReadRequest) -> str:
+    """Decode the bytes that were not UTF-8.
 
     Digits are the same in every legacy code page, so only labels are at stake. Lone accents among
     plain letters are Western. Other scripts cannot be told apart from a few names.
     """
     if re.search("[\udc80-\udcff]{3}|(?<![A-Za-z])[^\0-\x7f]{2}(?![A-Za-z])", text):
         return text.translate(_UNKNOWN)
-    if name:
-        _log.warning("%s is not UTF-8; read as cp1252. If labels look wrong, pass encoding=.", name)
+    request.doubts.append("the text is read as cp1252. If labels look wrong, pass encoding=")
     return text.translate(_WESTERN)
 
 

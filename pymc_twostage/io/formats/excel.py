@@ -1,46 +1,44 @@
 """A sheet of an Excel workbook to a table."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_twostage.io.formats.header import Record, find_header
 from pymc_twostage.io.limits import check_size, progress
-from pymc_twostage.io.request import ReadRequest, left_out, one_of
+from pymc_twostage.io.request import ReadRequest, one_of
 from pymc_twostage.io.tables.cells import is_blank, kind_of
-from pymc_twostage.io.tables.table import Table, as_column
+from pymc_twostage.io.tables.header import Record, find_header
+from pymc_twostage.io.tables.table import Table
 
 
-def read_sheet(book: Any, request: ReadRequest) -> tuple[Table, ReadRequest]:
-    """Return the sheet asked for or the only one of numbers, and the rest of the request."""
-    name, sheets = request.group, [sheet.title for sheet in book.worksheets]
-    if name is None and request.var_name in sheets:
-        name, request = request.var_name, replace(request, var_name=None)
+def find_sheet(book: Any, request: ReadRequest) -> str:
+    """Return the name of the sheet asked for, or of the only one that is more than notes."""
+    sheets, name = [sheet.title for sheet in book.worksheets], request.group or request.var_name
     if name not in sheets:
         found = [key for key in sheets if _has_numbers(book[key])] or sheets
-        if name is not None or len(found) > 1:
+        if request.group is not None or len(found) > 1:
             raise one_of("it is unclear which sheet holds the draws", "group", found)
         name = found[0]
-    records = _records(book[name])
+        request.notes.append(f"in {name!r}")
+    request.leave_out([key for key in sheets if key != name])
+    return str(name)
+
+
+def read_sheet(sheet: Any, request: ReadRequest) -> Table:
+    """Return the table in a sheet."""
+    records = _records(sheet)
     top = list(islice(records, 60))
     widest = max((len(row) for _, row in top), default=0)
-    header = find_header(
-        [(i, [*row, *[""] * (widest - len(row))]) for i, row in top], request.header
-    )
-    rows: list[list[Any]] = []
-    lines, width = [], len(header.names)
+    header = find_header([(i, [*row, *[""] * (widest - len(row))]) for i, row in top], request)
+    rows, width = dict[int, list](), len(header.names)
     for line, row in chain(top[header.start :], records):
         check_size(len(rows) * width)
-        lines.append(line)
-        rows.append([*header.check((line, row), 0), *[None] * (width - len(row))])
-    frame = pd.DataFrame(rows, dtype=object).infer_objects()
-    table = header.table([as_column(column) for _, column in frame.items()], np.array(lines))
-    notes = f"sheet {name!r}", left_out([key for key in sheets if key != name])
-    return table.rows(slice(None), *notes), replace(request, group=None)
+        rows[line] = [*header.check((line, row), 0), *[None] * (width - len(row))]
+    columns = Table.of(pd.DataFrame([*rows.values()], dtype=object).infer_objects()).columns
+    return header.table([column.cells for column in columns], np.array([*rows]))
 
 
 def _records(sheet: Any) -> Iterator[Record]:

@@ -1,11 +1,10 @@
 """netCDF, HDF5 and Zarr, with the conventions of climate data and of emcee."""
 
 import json
-import logging
 import re
 import warnings
 import zipfile
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,33 +15,32 @@ import xarray as xr
 
 from pymc_twostage.io.formats.archives import library
 from pymc_twostage.io.limits import check_size
+from pymc_twostage.io.request import ReadRequest
 from pymc_twostage.stage_one.storage import saved_draws
-
-_log = logging.getLogger("pymc.twostage")
 
 #: What netcdf.h writes where no value was, unless a variable names its own. Bytes have none.
 _FILL = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63}
 _FLOAT_FILL = 9.969209968386869e36
 
 
-def open_netcdf(path: Path, stack: ExitStack) -> xr.DataTree | xr.DataArray:
+def open_netcdf(path: Path, request: ReadRequest) -> xr.DataTree | xr.DataArray:
     """Open a netCDF or HDF5 file, without loading its draws."""
     with path.open("rb") as file:
         start = file.read(4)
     if start == b"CDF\x05":
         raise NotImplementedError("the CDF-5 kind of netCDF is not read. Run: nccopy -k nc4 IN OUT")
     if start.startswith(b"CDF"):  # SciPy notices a cut in these, where netCDF pads with zeros
-        data = stack.enter_context(xr.open_dataset(path, engine="scipy", decode_times=False))
-        return _decoded(xr.DataTree(data))
+        data = xr.open_dataset(path, engine="scipy", decode_times=False)
+        return _decoded(xr.DataTree(request.stack.enter_context(data)), request)
     with h5py.File(path) as file:
         file.visititems(_check_coordinate)
     opened = xr.open_datatree(path, engine="h5netcdf", decode_times=False, phony_dims="access")
-    return _decoded(stack.enter_context(opened))
+    return _decoded(request.stack.enter_context(opened), request)
 
 
-def open_zarr(path: Path, stack: ExitStack) -> xr.DataTree | xr.DataArray | np.ndarray:
+def open_zarr(path: Path, request: ReadRequest) -> xr.DataTree | xr.DataArray | np.ndarray:
     """Open a Zarr store that is a folder or a zip file."""
-    zarr = library("zarr", path.name)
+    zarr, stack = library("zarr", path.name), request.stack
     root = path if path.is_dir() else zipfile.Path(stack.enter_context(zipfile.ZipFile(path)))
     if _names_pickle(root):
         raise ValueError("an array of the store is encoded as a pickle")
@@ -51,7 +49,7 @@ def open_zarr(path: Path, stack: ExitStack) -> xr.DataTree | xr.DataArray | np.n
         check_size(array.size)
         return array[...]
     opened = xr.open_datatree(store, engine="zarr", decode_times=False, consolidated=False)
-    return _decoded(stack.enter_context(opened))
+    return _decoded(request.stack.enter_context(opened), request)
 
 
 def load_values(array: xr.DataArray) -> np.ndarray:
@@ -93,55 +91,44 @@ def _check_coordinate(name: str, item: Any) -> None:
         check_size(item.size)
 
 
-def _decoded(tree: xr.DataTree) -> xr.DataTree | xr.DataArray:
+def _decoded(tree: xr.DataTree, request: ReadRequest) -> xr.DataTree | xr.DataArray:
     datasets = {}
     for node in tree.subtree:
         data = node.to_dataset(inherit=False)
         if "iteration" in data.attrs and "chain" in data and data["chain"].ndim == 3:
-            data = _written_steps(data["chain"].variable, int(data.attrs["iteration"]))
+            # emcee makes room for a whole run, and counts the steps that it has written.
+            chain, count = data["chain"].variable, int(data.attrs["iteration"])
+            if count < len(chain):
+                request.doubts.append(f"the run stopped after {count} of its {len(chain)} steps")
+            values = load_values(xr.DataArray(chain[:count]))
+            data = xr.Dataset({"chain": (("iteration", "walker", "dim_2"), values)})
         for name, times in [item for item in data.variables.items() if item[1].ndim < 2]:
-            if re.search(
-                " since |timedelta", f"{times.attrs.get('units')}{times.attrs.get('dtype')}"
-            ):
-                data[name] = _dates(times)
+            units = f"{times.attrs.get('units')}{times.attrs.get('dtype')}"
+            try:
+                if re.search(" since |timedelta", units):
+                    data[name] = _dates(times)
+            except (ValueError, OverflowError):
+                request.doubts.append(f"the times in {name!r} cannot be decoded and stay numbers")
         datasets[node.path] = data
     saved = saved_draws(datasets["/"])
     return xr.DataTree.from_dict(datasets) if saved is None else saved
 
 
-def _written_steps(chain: xr.Variable, written: int) -> xr.Dataset:
-    """Return an emcee chain. emcee makes room for a whole run, and counts what it has written."""
-    if written < len(chain):
-        _log.warning("The emcee run stopped after %d of its %d steps.", written, len(chain))
-    values = load_values(xr.DataArray(chain[:written]))
-    return xr.Dataset({"chain": (("iteration", "walker", "dim_2"), values)})
-
-
 def _dates(times: xr.Variable) -> xr.Variable:
     """Decode times to dates, or to ISO text if their calendar has days such as 30 February."""
-    units, calendar = str(times.attrs["units"]), str(times.attrs.get("calendar", "standard"))
     dates: Any
-    try:
-        if match := re.fullmatch(r"\s*(month|year)s? since (.*)", units, re.IGNORECASE):
-            # Producers mean calendar months, although UDUNITS defines a twelfth of a mean year.
-            origin = pd.Timestamp(match[2]).tz_localize(None)
-            months = times.values.ravel().astype(float) * (12 if match[1].lower() == "year" else 1)
-            dates = [_months_later(origin, count) for count in months]
-        else:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # that dates out of pandas' range become cftime's
-                dates = xr.decode_cf(xr.Dataset({"_": times.to_base_variable()}))[
-                    "_"
-                ].values.ravel()
-            if dates.dtype.kind == "O":
-                dates = np.array([date.isoformat().removesuffix("T00:00:00") for date in dates])
-                with suppress(ValueError):
-                    dates = dates.astype("datetime64[us]")
-    except (ValueError, OverflowError):
-        _log.warning(
-            "Times in %r, calendar %r, cannot be decoded and stay numbers.", units, calendar
-        )
-        return times
+    if match := re.fullmatch(r"\s*(month|year)s? since (.*)", str(times.attrs["units"]), re.I):
+        # Producers mean calendar months, although UDUNITS defines a twelfth of a mean year.
+        origin = pd.Timestamp(match[2]).tz_localize(None)
+        months = times.values.ravel().astype(float) * (12 if match[1].lower() == "year" else 1)
+        dates = [_months_later(origin, count) for count in months]
+    else:
+        with warnings.catch_warnings(action="ignore"):  # that far-off dates become cftime's
+            dates = xr.decode_cf(xr.Dataset({"_": times.to_base_variable()}))["_"].values.ravel()
+        if dates.dtype.kind == "O":
+            dates = np.array([date.isoformat().removesuffix("T00:00:00") for date in dates])
+            with suppress(ValueError):
+                dates = dates.astype("datetime64[us]")
     return xr.Variable(times.dims, pd.Index(dates).to_numpy().reshape(times.shape))
 
 

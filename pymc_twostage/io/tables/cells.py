@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_twostage.io.request import one_of
+
 _MISSING = frozenset(["", "na", "nan", "n/a", "#n/a", "null", "."])
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(\.0)?")
 _NUMBER = {
@@ -68,12 +70,9 @@ def decimal_mark(cells: Iterable[Any], separator: str | None) -> str:
             if fits:
                 doubtful["," if "," in cell else "."] = cell
     usual = "," if separator == ";" else "."
-    for mark, cell in doubtful.items():
-        if mark != usual:
-            raise ValueError(
-                f"{cell.strip()!r} may have a decimal mark or a thousands separator. "
-                "Pass decimal='.' or decimal=','."
-            )
+    for mark in set(doubtful) - {usual}:
+        problem = f"{doubtful[mark].strip()!r} may have a decimal mark or a thousands separator"
+        raise one_of(problem, "decimal", ".,")
     return usual
 
 

@@ -1,288 +1,292 @@
-"""Read the draws from a table whose layout is known."""
+"""Gather the layouts that a table allows, and test each against its values and structure."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from fnmatch import fnmatchcase
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_twostage.io import names
-from pymc_twostage.io.request import (
-    ReadRequest,
-    UnclearError,
-    left_out,
-    noted,
-    one_of,
-    spell_arguments,
+from pymc_twostage.io import arrays, names
+from pymc_twostage.io.request import Reading, ReadRequest, choose, one_of
+from pymc_twostage.io.tables.by_column import read_unit_columns, strangers
+from pymc_twostage.io.tables.by_row import number_draws, read_unit_rows
+from pymc_twostage.io.tables.table import (
+    Column,
+    Table,
+    are_distinct,
+    joint_rank,
+    named,
+    show,
+    without,
 )
-from pymc_twostage.io.tables import evidence, ids
-from pymc_twostage.io.tables.table import Table
-from pymc_twostage.io.variables import (
-    elements_of,
-    find_variable,
-    has_indices,
-    shape_variable,
-    split_name,
-    with_labels,
-)
-from pymc_twostage.io.weights import LOG_WEIGHT_COORD, find_weights, weighted
+from pymc_twostage.io.variables import could_be_weights, elements_of, has_indices
+from pymc_twostage.stage_one.draws.labels import preview
 
 
-def read_row_per_draw(table: Table, counters: Sequence[int], request: ReadRequest) -> xr.DataArray:
-    """Read a table with a column for each unit."""
-    for j in evidence.row_names(table):
-        ids.number_draws(table, [j])  # refuses a row of means below the draws
-    rest = _others(table, [*counters, *evidence.row_names(table)])
-    order = (
-        np.argsort(ids.number_draws(table, counters), kind="stable") if counters else slice(None)
-    )
-    indexed = has_indices(table.named(rest))
-    codes = sum(not re.search(r"\d", str(name)) for name in table.named(rest)) == 1 < len(rest)
-    weights = find_weights(
-        table.named(rest),
-        lambda k: table.numbers([rest[k]])[order, 0],
-        request,
-        apart=codes and not indexed and bool(counters or not evidence.main_run(table, rest)),
-    )
-    rest = [j for j in rest if not weights or table.names[j] != weights[0]]
-    by_variable = len(request.unit) < 2 and (request.var_name is not None or indexed)
-    if by_variable:
-        pool = [
-            j
-            for j in rest
-            if request.var_name is not None
-            or not (table.kind(j) == "text" or names.is_weight(table.names[j]))
-        ]
-        columns = [pool[k] for k in find_variable(table.named(pool), request.var_name)]
-    elif len(request.unit) > 1:
-        columns = table.require(request.unit, "unit")
+def read_table(table: Table, request: ReadRequest) -> xr.DataArray:
+    """Return the draws in a table."""
+    if not len(table) or not table.columns:
+        raise ValueError("there are no rows of data. Check that the export finished.")
+    if doubled := [name for name, count in Counter(table.names).items() if count > 1]:
+        problem = f"several columns are named {preview(doubled)}"
+        raise one_of(problem, "header", [False], "Keep one of each")
+    table = _without_extra_rows(replace(table, decimal=request.decimal or table.decimal), request)
+    if not (request.draw or table.sampled):
+        request = choose(_readings(table, request), request)
+    draw, counters = request.draw or (0,), table.counters
+    if draw == (0,):
+        return read_unit_columns(table, counters, request)
+    if columns := _draw_columns(table, request):
+        if request.var_name is not None and _answers_to(str(draw[0]), request.var_name):
+            request = replace(request, var_name=None)
+        return read_unit_rows(table, [], columns, request)
+    told = table.require(draw, "draw")
+    told = [c for c in without(counters, told) if names.is_chain(c.name)] + told
+    repeats = not (all(map(names.is_chain, named(told))) or are_distinct([c.codes for c in told]))
+    if repeats or _told_ids(table, request):
+        # A counter that only repeats the others, as .iteration does .draw, is no id.
+        told += [c for c in without(counters, told) if _is_nested(c, told)]
+        return read_unit_rows(table, told, [], request)
+    return read_unit_columns(table, told + without(counters, told), request)
+
+
+def _draw_columns(table: Table, request: ReadRequest) -> list[Column]:
+    """Return the columns that hold the draws, or none if ``draw`` names those that number them."""
+    if request.draw == (1,):
+        rest = without(table.columns, table.require(request.unit, "unit"), table.row_names)
+        odd = strangers(table, rest)
+        if table.names[0] == "V1":  # with no header, a constant before an id is an id too
+            odd += table.columns[: max(j * (c in odd) for j, c in enumerate(table.columns[:4]))]
+        return without(rest, odd) or rest
+    pattern = str(request.draw[0])
+    if len(request.draw) == 1 and ("*" in pattern or table.find(pattern) is None):
+        parts = pattern.split("*") if "*" in pattern else [pattern, ""]
+        numbered = re.compile(r" ?\d+ ?".join(re.escape(names.words(part)) for part in parts))
+        found = [c for c in table.columns if numbered.fullmatch(names.words(c.name))]
+        if len(found) < 2:  # a star is a number if it can be
+            found = [c for c in table.columns if fnmatchcase(str(c.name).lower(), pattern.lower())]
+        return sorted(found, key=lambda c: names.natural_order(names.words(c.name)))
+    found = table.require(request.draw, "draw")
+    if len(found) == 1 or not without(found, table.counters):
+        return []
+    values = len(found) > 3 or any(c.kind == "fraction" for c in found)
+    return found if values or any(2 * c.codes.max() >= len(table) for c in found[:-1]) else []
+
+
+def _readings(table: Table, request: ReadRequest) -> list[Reading]:
+    counters = [c for c in table.counters if c.name not in request.unit]
+    by_unit = list(_column_per_draw(table, [c for c in counters if c.varies], request))
+    named_draws = any(reading.evident and not reading.against for reading in by_unit)
+    if any(c.varies or not named_draws for c in counters if not names.is_chain(c.name)):
+        return [*_numbered_draws(table, counters, request), *by_unit]
+    return [*_unnumbered_draws(table, named_draws, request), *by_unit]
+
+
+def _numbered_draws(
+    table: Table, counters: list[Column], request: ReadRequest
+) -> Iterator[Reading]:
+    """Yield the readings in which named columns number the draws."""
+    counted = [c for c in counters if not names.is_chain(c.name)]
+    loose = [c for c in counted if names.is_loose(c.name)]
+    rest, against = without(table.columns, counters, table.row_names), ""
+    whole = are_distinct([c.codes for c in counters]) and not _told_ids(table, request)
+    if whole and (odd := table.changing_ids):
+        against = f"each row has its own {show(counters)}, yet {show(odd)} changes too"
+    elif whole and loose == counted and not table.indexed:
+        against = _doubt_of_orientation(table, rest, loose, request)
+    meaning = "a row per draw" if whole else "long form"
+    yield Reading({"draw": tuple(named(counters))}, meaning, against)
+
+    # A "sample" that crosses other counters may number more draws, or it may be the units.
+    for column in loose if len(counted) > 1 else []:
+        if _is_nested(column, others := without(counters, [column])):
+            continue
+        # Elements and codes are plainly the units, and one column of values is plainly not.
+        plain = whole and 2 * sum(bool(re.search(r"\d", str(c.name))) for c in rest) > len(rest)
+        plain = plain or (bool(request.unit) and not whole) or not any(c.varies for c in others)
+        room = not whole or plain or (request.var_name is None and len(rest) > 1)
+        if room and not against and names.is_counter(column.labels):
+            groups = [] if plain else _draws_at_each(table, column, others, rest)
+            if arrays.numbers_more_draws(column.name, groups, named(others), request):
+                continue
+        yield Reading({"draw": tuple(named(others))}, f"units in {column.name!r}")
+    if loose == counted and not whole:
+        labelled = not names.is_counter(loose[0].labels)
+        free = [c for c in rest if c.name not in (*request.unit, request.var_name)]
+        for c in [c for c in free if c.kind == "whole" and not names.id_rank(c.name)]:
+            if names.is_run(c.name) or (labelled and names.is_counter(c.labels)):
+                yield Reading({"draw": (c.name,)}, f"units in {show(loose)}")
+
+
+def _draws_at_each(
+    table: Table, column: Column, others: list[Column], rest: list[Column]
+) -> list[np.ndarray]:
+    """Return, for each value of a column, the means of the numbers in each draw."""
+    values = pd.DataFrame(_sample(table, [c for c in rest[:20] if c.is_numeric]))
+    means = values.groupby([column.codes, number_draws(table, others)]).mean()
+    return [group.to_numpy() for _, group in means.groupby(level=0)]
+
+
+def _unnumbered_draws(table: Table, named_draws: bool, request: ReadRequest) -> Iterator[Reading]:
+    """Yield the readings in which each row belongs to one draw, though no name says which."""
+    rest = without(table.columns, table.counters, table.row_names)
+    rest = [c for c in rest if not could_be_weights(c.name, request)]
+    wide = table.indexed or named_draws or len(_main_run(rest)) >= min(len(rest), 5)
+    keys = [] if wide else crossing([c for c in rest if c.name != request.var_name])
+    suspects, units = table.row_ids + _told_ids(table, request), rest
+    if request.var_name is not None or table.indexed:
+        text = [c for c in rest if not table.indexed and c.kind == "text" and c.varies]
+        suspects, units = suspects + table.changing_ids + keys + text, []
+    elif len(request.unit) < 2:
+        odd = strangers(table, rest)
+        units = without(rest, odd)
+        # Free text beside columns that are plainly named by their ids is a remark.
+        if len(units) > 1 and all(re.fullmatch(r"\d{5,}(\.0)?", str(c.name)) for c in units):
+            odd = [c for c in odd if c.kind != "text" or names.id_rank(c.name)]
+        suspects += [c for c in odd if c.varies or len(table) == 1] + keys
+    elements = elements_of(table.names, request.var_name) if request.var_name else []
+    if len(elements) == 1 and not table.indexed:  # a long table may have no column of draws
+        others = [c for c in rest[:30] if c.name != elements[0]]
+        suspects += [c for c in others if _is_even(c, 1.0, 2 if names.id_rank(c.name) else 5)]
+    if suspects:
+        against = f"{show(suspects)} may be ids, coordinates or summaries, and no column numbers "
+        against += "the draws"
+    elif arrays.look_imputed(_sample(table, table.require(elements))):
+        against = "many rows hold one value throughout, as imputed data do"
+    elif named_draws and arrays.contrast(_sample(table, rest)) < 10:
+        against = "the columns are named as draws"
     else:
-        pool = [j for j in rest if not names.is_log_weight(table.names[j])]
-        columns = evidence.unit_columns(table, pool)
-    if not columns:
-        raise ValueError(
-            f"none of the columns {table.show(rest)} looks like a unit's draws. List those that "
-            "are in unit=[...], or name one in var_name=."
-        )
+        against = _doubt_of_orientation(table, units, table.row_names, request)
+    yield Reading({"draw": (0,)}, "a row per draw", against)
+    for column in [c for c in keys if not names.id_rank(c.name)] or keys:
+        yield Reading({"draw": (column.name,)}, "long form", evident=False)
 
-    values, labels = table.numbers(columns), table.named(columns)
-    _refuse_gaps(table, values, columns, values)
-    draws = xr.DataArray(np.ascontiguousarray(values[order]), dims=("draw", table.across))
-    if by_variable:
-        draws = shape_variable(draws.values, labels)
-    elif names.is_counter(labels, "v|x"):  # R's names for columns that have none
-        draws = draws[:, sorted(range(len(labels)), key=lambda k: names.natural_order(labels[k]))]
+
+def _column_per_draw(
+    table: Table, counted: list[Column], request: ReadRequest
+) -> Iterator[Reading]:
+    """Yield the readings in which each draw is a column."""
+    families, wanted = names.runs(table.names, of_draws=True), request.var_name
+    runs = {key: run for key, run in families.items() if wanted and _answers_to(key, wanted)}
+    runs, told = runs or families or names.runs(table.names), _told_ids(table, request)
+    for pattern, positions in sorted(runs.items(), key=lambda item: -len(item[1]))[:20]:
+        run = [table.columns[j] for j in positions]
+        rest = without(table.columns, run, table.row_names)
+        ids = without(told + table.changing_ids + table.row_ids, run)
+        if not families:
+            anonymous = names.is_counter(named(run), names.ANONYMOUS)
+            if any(names.id_rank(c.name) for c in rest):  # such as tracts, or a name and a year
+                ids += [c for c in rest if c.varies and (c.kind == "text" or names.id_rank(c.name))]
+            evident = ids and not counted and (anonymous or (told and len(runs) == 1))
+            against = "" if evident else "no column is named as a draw"
+            yield Reading({"draw": (pattern if rest else 1,)}, "a column per draw", against)
+            continue
+        if "[" not in pattern:  # any text that differs in every row is an id
+            ids += [
+                c for c in without(rest, counted) if c.kind == "text" and are_distinct([c.codes])
+            ]
+        # y_rep[1] and y_sim_1 are how samplers name units, and draw_1 is not.
+        plain = re.match(r"[\W_]*[a-z]+[\W_]*\*|.*draw", pattern, re.I) and "[" not in pattern
+        elements = "[" in pattern or (not plain and has_indices(named(run)))
+        numbered = any(not (plain and names.is_loose(c.name)) for c in counted)
+        sampled = any(map(names.is_sampler_statistic, table.names))
+        reading = Reading({"draw": (pattern,)}, "a column per draw")
+        if not ids and (elements or numbered or sampled or elements_of(named(run), wanted or "")):
+            reading = reading._replace(against=f"{pattern!r} are a variable's elements")
+        elif not ids and not plain:
+            ratio = arrays.contrast(_sample(table, run))
+            against = f"{pattern!r} differ as units do" if ratio > 2 else ""
+            reading = reading._replace(against=against, evident=ratio < 0.1)
+        yield reading
+    if not runs and not counted:
+        yield Reading({"draw": (1,)}, "a column per draw", "no column is named as a draw")
+
+
+def _doubt_of_orientation(
+    table: Table, columns: list[Column], margins: list[Column], request: ReadRequest
+) -> str:
+    """Say why the rows may be units, where ``margins`` label them and nothing else decides."""
+    run = _main_run(columns)
+    labelled = [c for c in margins if not names.is_counter(c.labels)]
+    titled = bool(without(margins, table.row_names))
+    anonymous = bool(run) and not titled and names.is_counter(named(run), names.ANONYMOUS)
+    if len(columns) < 2 or "lp__" in table.names or not (run or (labelled and not titled)):
+        return ""
+    ratio = arrays.contrast(values := _sample(table, run or columns))
+    if not run:
+        doubt = ratio < 0.1
+    elif labelled or any(c.varies for c in without(columns, run)):
+        # These are ids, unless they number thinned draws or are one more unit.
+        even = all(titled or c.counts_rows for c in labelled) and len(table) > len(run)
+        doubt = (anonymous and bool(labelled)) or not (ratio > 2 or (even and ratio > 0.5))
     else:
-        if all(re.fullmatch(r"X\d+(\.\d+)?", str(label)) for label in labels):  # R's make.names
-            labels = [label[1:] for label in labels]
-        draws = with_labels(draws, table.across, pd.Index(labels))
-    unused = sorted(set(rest) - set(columns))
-    unused += [j for j in evidence.row_names(table) if evidence.are_ids(table, j)]
-    bases = dict.fromkeys(split_name(n)[0] if by_variable else n for n in table.named(unused))
-    draws = noted(_with_constants(draws, table, unused), "a row per draw", left_out([*bases]))
-    return weighted(draws, weights)
+        square = anonymous and len(run) == len(table)
+        doubt = square or not arrays.by_convention(values, len(run), request)
+    return f"the {len(table)} rows or the {len(run or columns)} columns may be the draws" * doubt
 
 
-def read_row_per_unit(table: Table, columns: Sequence[int], request: ReadRequest) -> xr.DataArray:
-    """Read a table with a column for each draw."""
-    beside = table.besides(*columns)
-    if request.weights is None and any(map(names.is_log_weight, table.names)):
-        raise ValueError("each row has a log weight, as draws do. If not, pass weights=False.")
-    table, weights = _rows_of_variable(table, beside, request, columns, [])
-    values = table.numbers(columns)
-    _refuse_gaps(table, values, columns, values)
-    one_draw = np.zeros(len(table), dtype=int)
-    keys = table.require(request.unit, "unit") or ids.choose_ids(table, beside, one_draw)
-    draws = xr.DataArray(values.T, dims=("draw", "unit"))
-    if keys:
-        unit, indexes = ids.number_units(table, keys, one_draw, chosen=bool(request.unit))
-        in_order = (np.diff(unit) > 0).all()
-        draws = ids.label_units(values.T if in_order else values.T[:, np.argsort(unit)], indexes)
-    rest = [j for j in beside if j not in keys]
-    for j in rest if draws.ndim == 2 else []:  # what else is known of a unit, such as its place
-        if (name := str(table.names[j])) not in (*draws.dims, *draws.coords, LOG_WEIGHT_COORD):
-            draws.coords[name] = (draws.dims[1], _attribute(table, j))
-    draws = _by_index(draws, request)
-    layout = f"a row per unit, draws in {table.names[columns[0]]!r} to {table.names[columns[-1]]!r}"
-    lost = [name for name in table.named(rest) if str(name) not in draws.coords]
-    draws = noted(_with_constants(draws, table, rest), layout, left_out(lost), *table.notes)
-    return weighted(draws, weights)
+def crossing(columns: Sequence[Column]) -> list[Column]:
+    """Return the columns that could number the draws of a long table: each value has every unit."""
+    even = [c for c in columns[:30] if _is_even(c, 0.9, 2)]
+    return even if len(even) > 1 and are_distinct([c.codes for c in even]) else []
 
 
-def read_long(table: Table, counters: Sequence[int], request: ReadRequest) -> xr.DataArray:
-    """Read a table with a row for each draw of each unit."""
-    keys = table.require(request.unit, "unit")
-    rest = _others(table, counters)
-    value = None if request.var_name is None else table.find(request.var_name)
-    weights = None
-    if value is None:
-        draw = ids.number_draws(table, counters)
-        value = _value_column(table, [j for j in rest if j not in keys], draw)
-        table, weights = _rows_of_variable(table, rest, request, [value], counters)
-    draw, rest = ids.number_draws(table, counters), [j for j in rest if j != value]
-
-    def per_draw(k: int) -> np.ndarray | None:
-        column, once = table.numbers([rest[k]])[:, 0], np.empty(draw.max() + 1)
-        once[draw] = column
-        return once if np.array_equal(once[draw], column) else None
-
-    weights = weights or find_weights(table.named(rest), per_draw, request, apart=True)
-    rest = [j for j in rest if not weights or table.names[j] != weights[0]]
-    if not (keys := keys or ids.choose_ids(table, rest, draw)):
-        places = [j for j in rest if table.varies(j) and not names.is_row_names(table.names[j])]
-        offer = {"unit": tuple(table.named(places))}
-        raise UnclearError(
-            f"{table.show(counters)} repeats, but no column plainly identifies the units. Pass "
-            + (
-                f"{spell_arguments(offer)} if they do."
-                if places
-                else "draw=0 if each row is a draw."
-            ),
-            [offer] if places else [],
-        )
-    unit, indexes = ids.number_units(table, keys, draw, chosen=bool(request.unit))
-    shape = (int(draw.max()) + 1, int(unit.max()) + 1)
-    if len(table) < shape[0] * shape[1]:
-        mine = unit == np.bincount(unit).argmin()
-        absent = np.argmin(np.isin(draw, draw[mine]))
-        raise ValueError(
-            f"{ids.spell_ids(table, keys, mine.argmax())} has {mine.sum()} of the {shape[0]} "
-            f"draws: it lacks {ids.spell_ids(table, counters, absent)}. The file may be cut short. "
-            "Every unit needs the same draws."
-        )
-    column, values = table.numbers([value]), np.empty(shape)
-    values[draw, unit] = column[:, 0]
-    _refuse_gaps(table, column, [value], values, (draw, unit, None))
-    draws = _by_index(ids.label_units(values, indexes), request)
-    unused = [j for j in rest if j not in keys and not names.is_row_names(table.names[j])]
-    layout = f"long form, values in {table.names[value]!r}, draws by {table.show(counters)}"
-    draws = noted(draws, layout, left_out(table.named(unused)), *table.notes)
-    return weighted(_with_constants(draws, table, unused), weights)
+def _is_even(column: Column, share: float, fewest: int) -> bool:
+    """Say whether a column repeats each of its values about equally often, as a key does."""
+    if not fewest <= len(pd.unique(column.cells)) <= (len(column.cells) + 1) / 2:
+        return False
+    counts = np.bincount(column.codes + 1)[1:]
+    return len(counts) >= fewest and np.quantile(counts, 0.25) >= share * counts.max()
 
 
-def _others(table: Table, taken: Sequence[int]) -> list[int]:
-    """Return the other columns, but for the empty ones that tidybayes has for its chains."""
-    empty = [
-        j for j, n in enumerate(table.names) if names.is_draw(n) and table.kind(j) == "missing"
-    ]
-    return table.besides(*taken, *empty)
+def _sample(table: Table, columns: list[Column]) -> np.ndarray:
+    """Return the numbers in a few hundred of some columns."""
+    some = [c for c in columns[:: len(columns) // 300 + 1] if c.kind in ("whole", "fraction")]
+    with suppress(ValueError):  # a cell of text is reported when it is read
+        return table.numbers(some)
+    return np.empty((len(table), 0))
 
 
-def _with_constants(draws: xr.DataArray, table: Table, columns: Sequence[int]) -> xr.DataArray:
-    """Record the columns that say one thing of the whole table, such as its year."""
-    found = {
-        table.names[j]: table.label(j, 0)
-        for j in columns
-        if not (
-            names.is_sampler_statistic(table.names[j])
-            or split_name(table.names[j])[1]
-            or table.varies(j)
-        )
-    }
-    return draws.assign_attrs(constants=found)
+def _main_run(columns: list[Column]) -> list[Column]:
+    """Return the columns such as ``pm_1``, ``pm_2``, ... that most of these are, if any."""
+    run = [columns[k] for k in max(names.runs(named(columns)).values(), key=len, default=[])]
+    return run if 2 * len(run) > len(columns) and names.is_counter(named(run), r"\D*|.* ") else []
 
 
-def _refuse_gaps(
-    table: Table, cells: np.ndarray, columns: Sequence[int], matrix: np.ndarray, at: tuple = ()
-) -> None:
-    """Refuse a missing or infinite cell, unless its whole draw or unit is missing.
-
-    Sea cells and failed runs are so. ``matrix[at]`` are the cells.
-    """
-    if not (bad := ~np.isfinite(cells)).any():
-        return
-    missing = np.isnan(matrix)
-    if 1 not in matrix.shape and not missing.all():
-        bad &= ~(missing.all(axis=0) | missing.all(axis=1, keepdims=True))[at]
-    if bad.any():
-        i, k = divmod(int(bad.argmax()), bad.shape[1])
-        raise ValueError(
-            f"{table.where(i)}, column {table.names[columns[k]]!r}: the value is "
-            f"{'missing' if np.isnan(cells[i, k]) else 'infinite'} ({bad.sum()} such in all). "
-            "Every draw needs a finite value for every unit: correct the cell, or delete that "
-            "draw or unit."
-        )
+def _answers_to(pattern: str, var_name: str) -> bool:
+    """Say whether a name picks a run of draws, as PVMATH, MATH and PV all pick ``PV*MATH``."""
+    parts = names.words(pattern).split()
+    return names.words(var_name).replace(" ", "") in map("".join, (parts, parts[1:], parts[:-1]))
 
 
-def _value_column(table: Table, columns: Sequence[int], draw: np.ndarray) -> int:
-    numeric = [
-        j
-        for j, name in zip(columns, table.named(columns), strict=True)
-        if not (names.is_row_names(name) or names.id_rank(name) or names.is_log_weight(name))
-        and table.kind(j) in ("fraction", "whole")
-    ]
-    found = [j for j in columns if names.is_value(table.names[j])] or numeric
-    if len(found) > 1:
-        drawn = [j for j in found if not names.is_weight(table.names[j])]
-        found = [j for j in drawn if not _is_of_units(table.columns[j], draw)] or found
-    if len(found) != 1:
-        problem = f"it is unclear which of {table.show(found or columns)} holds the values"
-        raise one_of(
-            f"the table is in long form, but {problem}", "var_name", table.named(found or columns)
-        )
-    return found[0]
+def _told_ids(table: Table, request: ReadRequest) -> list[Column]:
+    """Return the columns in ``unit`` if they hold ids, and none if they are the units' own."""
+    found = [column for name in request.unit[:6] if (column := table.find(name))]
+    if len(request.unit) < 2 or any(c.kind == "text" for c in found):
+        return found
+    ids = all(names.id_rank(c.name) or names.is_measure(c.name) for c in found)
+    return found if ids and names.runs(named(without(table.columns, found))) else []
 
 
-def _is_of_units(column: Any, draw: np.ndarray) -> bool:
-    """Say whether the first draws all hold the same values, as they would a unit's id or place."""
-    early = draw < 20
-    cells, draw = pd.factorize(column[early])[0], draw[early]
-    return all(
-        np.array_equal(np.sort(cells[draw == s]), np.sort(cells[draw == 0])) for s in set(draw)
-    )
+def _is_nested(column: Column, others: list[Column]) -> bool:
+    """Say whether a column tells apart no rows that others do not."""
+    keys = [c.codes for c in others]
+    return joint_rank([*keys, column.codes]).max() == joint_rank(keys).max()
 
 
-def _rows_of_variable(
-    table: Table,
-    columns: Sequence[int],
-    request: ReadRequest,
-    values: Sequence[int],
-    counters: Sequence[int],
-) -> tuple[Table, tuple | None]:
-    """Keep the rows that a text column marks as this variable's, and return any of weights."""
-    weights, wanted = None, request.var_name
-    for j in [j for j in columns if table.kind(j) == "text"]:
-        codes, labels = table.coded(j)
-
-        def per_draw(k: int, table: Table = table, codes: np.ndarray = codes) -> np.ndarray:
-            rows = table.rows(codes == k)
-            order = np.argsort(ids.number_draws(rows, counters)) if counters else slice(None)
-            return rows.numbers(values)[order].ravel()
-
-        keep = list(range(len(labels)))
-        if found := find_weights(labels, per_draw, request):
-            weights, keep = found, [k for k in keep if labels[k] != found[0]]
-        if wanted is not None and (elements := elements_of(labels, wanted)):
-            wanted, keep = None, elements
-        if len(keep) < len(labels):
-            others = [labels[k] for k in sorted(set(range(len(labels))) - set(keep))]
-            others = [label for label in others if not weights or label != weights[0]]
-            table = table.rows(np.isin(codes, keep), left_out(others))
-    if wanted is not None:
-        raise ValueError(
-            f"var_name={wanted!r} is neither a column nor a value in {table.show(columns)}. "
-            "Check the spelling, or leave it out."
-        )
-    return table, weights
-
-
-def _by_index(draws: xr.DataArray, request: ReadRequest) -> xr.DataArray:
-    """Shape units that are named ``zeta[1]``, ``zeta[2]``, ... as their variable."""
-    if draws.ndim == 2 and draws.dims[1] in draws.indexes:
-        labels = list(draws.indexes[draws.dims[1]])
-        base = str(labels[0]).partition("[")[0]
-        if all(str(label).startswith(f"{base}[") for label in labels) and has_indices(labels):
-            return shape_variable(draws.values, labels)
-    return draws.rename(request.var_name)
-
-
-def _attribute(table: Table, j: int) -> np.ndarray:
-    if table.kind(j) == "fraction":
-        try:
-            return table.numbers([j])[:, 0]
-        except ValueError:
-            pass
-    codes, labels = table.coded(j)
-    return pd.Series(np.fromiter([*labels, None], dtype=object)[codes]).infer_objects().to_numpy()
+def _without_extra_rows(table: Table, request: ReadRequest) -> Table:
+    """Leave out a last row of totals, and the incomplete data that mice numbers 0."""
+    if {".imp", ".id"} <= set(table.names) and 0 in (imp := table.require([".imp"])[0]).labels:
+        request.notes.append("left out .imp 0, the data before imputation")
+        return table.rows(imp.codes != imp.labels.index(0))
+    for cells in [column.cells for column in table.columns if not column.is_numeric]:
+        is_total = names.words(str(cells[-1])) in ("total", "totals", "grand total")
+        if is_total and len(table) > 1 and np.sum(cells == cells[-1]) == 1:
+            request.notes.append(f"left out the totals on {table.where(-1)}")
+            return table.rows(slice(-1))
+    return table

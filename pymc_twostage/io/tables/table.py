@@ -1,150 +1,222 @@
-"""A table of cells that remembers where each row came from."""
+"""The table that every tabular format becomes, and what its columns show about themselves."""
 
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_twostage.io.names import ROW_NAMES, is_draw, words
+from pymc_twostage.io import names
+from pymc_twostage.io.request import one_of
 from pymc_twostage.io.tables import cells
+from pymc_twostage.io.variables import has_indices
 from pymc_twostage.stage_one.draws.labels import preview
 
 _LOGICAL = {"TRUE": 1.0, "True": 1.0, "FALSE": 0.0, "False": 0.0}
 
 
+@dataclass(eq=False)
+class Column:
+    """A name, and cells in a NumPy or pandas array."""
+
+    name: Any
+    cells: Any
+    from_text: bool = False
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether the cells are held as numbers."""
+        return self.cells.dtype.kind in "fiub"
+
+    @cached_property
+    def kind(self) -> str:
+        """What the column mostly holds: "missing", "text", "whole" or "fraction"."""
+        column = self.cells
+        if self.is_numeric:
+            if column.dtype.kind == "f" and any(
+                (np.floor(c) < c).any() for c in (column[:20], column)
+            ):
+                return "fraction"
+            return "whole" if np.isfinite(column).any() else "missing"
+        kinds = [cells.kind_of(cell) for cell in pd.unique(column[:100_000])[:200]]
+        numbers = kinds.count("whole") + kinds.count("fraction")
+        if kinds.count("text") > numbers or column.dtype.kind in "mM":
+            return "text"
+        return "fraction" if "fraction" in kinds else "whole" if numbers else "missing"
+
+    @cached_property
+    def _coded(self) -> tuple[np.ndarray, list[Any]]:
+        codes, distinct = pd.factorize(self.cells)
+        if distinct.dtype.kind not in "iumM":
+            labels = cells.to_labels(distinct.tolist(), self.from_text)
+            merged, distinct = pd.factorize(np.fromiter([*labels, None], dtype=object))
+            codes = merged[codes]
+        return codes.astype(np.int32), distinct.tolist()
+
+    @property
+    def codes(self) -> np.ndarray:
+        """Each row's position among the ``labels``, or -1 if it is blank."""
+        return self._coded[0]
+
+    @property
+    def labels(self) -> list[Any]:
+        """The distinct cells, as labels."""
+        return self._coded[1]
+
+    def label(self, row: Any) -> Any:
+        """Return one cell as a label."""
+        return None if self.codes[row] < 0 else self.labels[self.codes[row]]
+
+    @cached_property
+    def varies(self) -> bool:
+        """Whether the column holds more than one value."""
+        if self.is_numeric:
+            return bool(self.cells.min() != self.cells.max()) and self.kind != "missing"
+        return bool(self.codes.min() < self.codes.max())
+
+    @cached_property
+    def counts_rows(self) -> bool:
+        """Whether the column rises by equal whole steps."""
+        if self.kind != "whole" or len(self.cells) < 2:
+            return False
+        steps = np.diff(pd.to_numeric(np.asarray(self.cells), errors="coerce").astype(float))
+        return bool(steps[0] > 0 and (steps == steps[0]).all())
+
+
 @dataclass(frozen=True)
 class Table:
-    """Named columns of equal length, each a NumPy or pandas array.
+    """Columns of equal length.
 
     Attributes
     ----------
     lines
         The number by which a user would find each row.
-    separator
-        The field separator, if the table was text.
-    notes
-        What was left out on the way, for the log.
+    separator, decimal
+        The field separator and the decimal mark, if the table was text.
     sampled
         Whether the format itself says that each row is a draw.
     across
         What the columns stand for, if the source says.
     """
 
-    names: list[Any]
-    columns: list[Any]
+    columns: list[Column]
     lines: np.ndarray
     separator: str | None = None
     decimal: str | None = None
-    notes: tuple[str, ...] = ()
     sampled: bool = False
     across: Hashable = "unit"
-    _kinds: dict[int, str] = field(default_factory=dict, init=False, repr=False)
-    _coded: dict[int, tuple] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame) -> "Table":
+    def of(cls, frame: pd.DataFrame, sampled: bool = False) -> "Table":
         """Wrap a data frame, with its index as columns unless that only counts the rows."""
-        names, across = [cells.tidy(name) for name in frame.columns], frame.columns.name or "unit"
-        if is_draw(across):
-            names, across = [f"draw_{n}" if str(n).isdigit() else n for n in names], "unit"
-        series = [column for _, column in frame.items()]
+        titles, across = [*map(cells.tidy, frame.columns)], frame.columns.name or "unit"
+        if names.is_draw(across):
+            titles, across = [f"draw_{n}" if str(n).isdigit() else n for n in titles], "unit"
+        pairs = list(zip(titles, (series for _, series in frame.items()), strict=True))
         index = frame.index
         if index.name is not None or not index.equals(pd.RangeIndex(len(index))):
             for k, name in reversed(list(enumerate(index.names))):
-                if name is None or name not in names:
-                    unnamed = ROW_NAMES if k == 0 else f"level_{k}"
-                    names.insert(0, unnamed if name is None else name)
-                    series.insert(0, index.get_level_values(k))
-        return cls(names, [*map(as_column, series)], np.arange(1, len(frame) + 1), across=across)
+                if name is None or name not in titles:
+                    unnamed = f"level_{k}" if k else names.ROW_NAMES
+                    pairs.insert(0, (unnamed if name is None else name, index.get_level_values(k)))
+        columns = [
+            Column(name, s.to_numpy() if s.dtype.kind in "fiub" or s.dtype == object else s.array)
+            for name, s in pairs
+        ]
+        return cls(columns, np.arange(len(frame)) + 1, sampled=sampled, across=across)
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    @cached_property
+    def names(self) -> list[Any]:
+        """The columns' names."""
+        return named(self.columns)
+
+    @cached_property
+    def indexed(self) -> bool:
+        """Whether some columns are elements of a variable, as ``zeta[1]`` is."""
+        return has_indices(self.names)
+
+    @cached_property
+    def row_names(self) -> list[Column]:
+        """The columns of row names."""
+        return [c for c in self.columns if names.is_row_names(c.name)]
+
+    @cached_property
+    def row_ids(self) -> list[Column]:
+        """The row names that cannot be the numbers of draws."""
+
+        def are_ids(column: Column) -> bool:
+            labels = column.labels[:1000]
+            text = [label for label in labels if not re.fullmatch(r"0|[1-9]\d*", str(label))]
+            padded = any(re.fullmatch(r"0\d+", str(t)) for t in text) and not column.counts_rows
+            many = padded or 2 * len(text) > len(labels)
+            return many and (has_indices(text) or not names.runs(text, of_draws=True))
+
+        return [*filter(are_ids, self.row_names)]
+
+    @cached_property
+    def changing_ids(self) -> list[Column]:
+        """The id columns that vary, as they would not if each row were a draw."""
+        found = [c for c in self.columns if names.id_rank(c.name) and not names.is_draw(c.name)]
+        found = [c for c in found if not re.search(r"\d{3}|]$|^index$", str(c.name))]
+        return [c for c in found if c.kind != "fraction" and (c.varies or len(self) == 1)]
+
+    @cached_property
+    def counters(self) -> list[Column]:
+        """The columns that, by name and by content, could number the chains and the draws."""
+        maybe = [c for c in self.columns if names.is_draw(c.name) or names.is_run(c.name)]
+        maybe = [c for c in maybe if c.kind in ("whole", "text")]
+        found = [c for c in maybe if names.is_draw(c.name)]
+        if maybe == found or not all(map(names.is_chain, named(found))):
+            return found
+        # A "run" that repeats beside theta[1], theta[2], ... is a chain and not a draw.
+        chains = self.indexed and not are_distinct([c.codes for c in maybe])
+        return [c for c in maybe if c in found or (c.varies and not chains)]
 
     def where(self, row: Any) -> str:
         """Name a row as the user's editor would."""
         return f"{'line' if self.separator else 'row'} {self.lines[row]}"
 
-    def named(self, columns: Sequence[int]) -> list[Any]:
-        """Return the names of some columns."""
-        return [self.names[j] for j in columns]
+    def rows(self, keep: np.ndarray | slice) -> "Table":
+        """Return some of the rows."""
+        columns = [replace(column, cells=column.cells[keep]) for column in self.columns]
+        return replace(self, columns=columns, lines=self.lines[keep])
 
-    def show(self, columns: Sequence[int]) -> str:
-        """List the names of some columns, for a message."""
-        return preview(self.named(columns))
-
-    def besides(self, *columns: int) -> list[int]:
-        """Return the positions of all other columns."""
-        return sorted(set(range(len(self.names))) - set(columns))
-
-    def rows(self, keep: np.ndarray | slice, *notes: str) -> "Table":
-        """Return some of the rows, noting why."""
-        columns, lines = [column[keep] for column in self.columns], self.lines[keep]
-        return replace(self, columns=columns, lines=lines, notes=(*self.notes, *notes))
-
-    def find(self, name: Hashable) -> int | None:
-        """Return the position of a column, forgiving case and punctuation if there is no doubt."""
-        if name in self.names:
-            return self.names.index(name)
-        found = [j for j, other in enumerate(self.names) if words(other) == words(name)]
+    def find(self, name: Hashable) -> Column | None:
+        """Return a column, forgiving case and punctuation if there is no doubt."""
+        found = [c for c in self.columns if c.name == name]
+        found = found or [c for c in self.columns if names.words(c.name) == names.words(name)]
         return found[0] if len(found) == 1 else None
 
-    def require(self, names: Sequence[Hashable], argument: str) -> list[int]:
-        """Return the positions of the columns that an argument names."""
-        exact = {name: j for j, name in enumerate(self.names)}
-        found = [exact[name] if name in exact else self.find(name) for name in names]
+    def require(self, wanted: Sequence[Hashable], argument: str = "") -> list[Column]:
+        """Return the columns that an argument names."""
+        exact = {column.name: column for column in self.columns}
+        found: list[Any] = [exact.get(name) or self.find(name) for name in wanted]
         if None in found:
             raise ValueError(
-                f"{argument}={names[found.index(None)]!r} names no column. "
+                f"{argument}={wanted[found.index(None)]!r} names no column. "
                 f"The columns are {preview(self.names)}."
             )
-        return [j for j in found if j is not None]
+        return found
 
-    def kind(self, j: int) -> str:
-        """Return "missing", "text", "whole" or "fraction": what a column mostly holds."""
-        if j not in self._kinds:
-            self._kinds[j] = _kind(self.columns[j])
-        return self._kinds[j]
-
-    def coded(self, j: int) -> tuple[np.ndarray, list[Any]]:
-        """Return a column's distinct labels, after each row's position among them (-1 if blank)."""
-        if j not in self._coded:
-            codes, distinct = pd.factorize(self.columns[j])
-            labels = distinct.tolist()
-            if distinct.dtype.kind not in "iumM":
-                labels = cells.to_labels(labels, bool(self.separator))
-                merged, distinct = pd.factorize(np.fromiter([*labels, None], dtype=object))
-                codes, labels = merged[codes], distinct.tolist()
-            self._coded[j] = codes.astype(np.int32), labels
-        return self._coded[j]
-
-    def label(self, j: int, row: Any) -> Any:
-        """Return one cell as a label."""
-        codes, labels = self.coded(j)
-        return None if codes[row] < 0 else labels[codes[row]]
-
-    def varies(self, j: int) -> bool:
-        """Say whether a column holds more than one value."""
-        column = self.columns[j]
-        if column.dtype.kind in "fiub":
-            return bool(column.min() != column.max()) and self.kind(j) != "missing"
-        return bool(self.coded(j)[0].min() < self.coded(j)[0].max())
-
-    def numbers(self, columns: Sequence[int]) -> np.ndarray:
+    def numbers(self, columns: Sequence[Column]) -> np.ndarray:
         """Return columns as a float matrix, with NaN for a missing cell. Text is an error."""
-        values, mark = np.empty((len(columns), len(self))), self.decimal
-        unread = [self.columns[j] for j in columns if self.columns[j].dtype.kind not in "fiub"]
-        if unread and mark is None:
-            mark = cells.decimal_mark((c for column in unread for c in column), self.separator)
-        for k, j in enumerate(columns):
-            column = self.columns[j]
-            values[k] = column if column.dtype.kind in "fiub" else self._parse(j, mark or ".")
+        unread = (cell for c in columns if not c.is_numeric for cell in c.cells)
+        mark = self.decimal or cells.decimal_mark(unread, self.separator)
+        values = np.empty((len(columns), len(self)))
+        for k, column in enumerate(columns):
+            values[k] = column.cells if column.is_numeric else self._parse(column, mark)
         return values.T
 
-    def _parse(self, j: int, mark: str) -> np.ndarray:
-        codes, distinct = pd.factorize(self.columns[j])
+    def _parse(self, column: Column, mark: str) -> np.ndarray:
+        codes, distinct = pd.factorize(column.cells)
         if mark == "." and distinct.dtype.kind not in "mM":
             with suppress(ValueError, TypeError):
                 return np.append(np.asarray(distinct, object).astype(float), np.nan)[codes]
@@ -154,30 +226,44 @@ class Table:
         ]
         if None in numbers:
             bad, other = numbers.index(None), "," if mark == "." else "."
-            hint = f", or pass decimal={other!r}" if cells.to_number(distinct[bad], other) else ""
-            raise ValueError(
-                f"{self.where(np.argmax(codes == bad))}, column {self.names[j]!r}: "
-                f"{distinct[bad]!r} is not a number. Correct the cell or delete the row{hint}."
-            )
+            place = f"{self.where(np.argmax(codes == bad))}, column {column.name!r}"
+            marks = [other] if cells.to_number(distinct[bad], other) else []
+            problem = f"{place}: {distinct[bad]!r} is not a number"
+            raise one_of(problem, "decimal", marks, "Correct the cell or delete the row")
         return np.array([*numbers, np.nan])[codes]
 
 
-def as_column(series: pd.Series | pd.Index) -> Any:
-    """Return numbers and objects as a NumPy array, and anything else as pandas holds it."""
-    plain = series.dtype.kind in "fiub" or series.dtype == object
-    return series.to_numpy() if plain else series.array
+def named(columns: Iterable[Column]) -> list[Any]:
+    """Return the names of some columns."""
+    return [column.name for column in columns]
 
 
-def _kind(column: Any) -> str:
-    if column.dtype.kind in "mM":
-        return "text"
-    if column.dtype.kind in "fiub":
-        for part in (column[:20], column):
-            if column.dtype.kind == "f" and (np.floor(part) < part).any():
-                return "fraction"
-        return "whole" if np.isfinite(column).any() else "missing"
-    kinds = [cells.kind_of(cell) for cell in pd.unique(column[:100_000])[:200]]
-    numbers = kinds.count("whole") + kinds.count("fraction")
-    if kinds.count("text") > numbers:
-        return "text"
-    return "fraction" if "fraction" in kinds else "whole" if numbers else "missing"
+def show(columns: Iterable[Column]) -> str:
+    """List the names of some columns, for a message."""
+    return preview([*dict.fromkeys(named(columns))])
+
+
+def without(columns: Iterable[Column], *others: Iterable[Column]) -> list[Column]:
+    """Return the columns that are not among others."""
+    taken = set().union(*others)
+    return [column for column in columns if column not in taken]
+
+
+def joint_rank(keys: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the rank of each row's combination of integer keys, in lexicographic order."""
+    ranks = np.zeros(len(keys[0]), dtype=np.int64)
+    for key in keys:
+        ranks *= int(key.max()) + 2
+        ranks += key + 1
+        if ranks.max() > 4 * len(ranks):
+            ranks = pd.factorize(ranks, sort=True)[0]
+        else:
+            present = np.zeros(ranks.max() + 1, dtype=bool)
+            present[ranks] = True
+            ranks = (present.cumsum() - 1)[ranks]
+    return ranks
+
+
+def are_distinct(keys: Sequence[np.ndarray]) -> bool:
+    """Say whether no two rows have the same keys."""
+    return prod(int(key.max()) + 2 for key in keys) >= len(keys[0]) == joint_rank(keys).max() + 1

@@ -9,31 +9,30 @@ import numpy as np
 import pandas as pd
 
 from pymc_twostage.io.names import ROW_NAMES, id_rank, is_counter, is_draw, runs
-from pymc_twostage.io.request import UnclearError
+from pymc_twostage.io.request import ReadRequest, one_of
 from pymc_twostage.io.tables.cells import is_blank, kind_of, tidy, to_number
-from pymc_twostage.io.tables.table import Table
+from pymc_twostage.io.tables.table import Column, Table
 
 #: A row's number in its file, and its cells.
 Record = tuple[int, Sequence[Any]]
 
 
 class Header(NamedTuple):
-    """The column names, the position of the first record of data, and notes for the log."""
+    """The column names, and the position of the first record of data."""
 
     names: list[Any]
     start: int
-    notes: tuple[str, ...]
 
-    def table(self, columns: Sequence[Any], lines: np.ndarray, **details: Any) -> Table:
+    def table(self, cells: Sequence[Any], lines: np.ndarray, *dialect: Any) -> Table:
         """Name the columns below the header, leaving out those that are empty throughout."""
-        keep = [j for j, name in enumerate(self.names) if not is_blank(name)]
-        for j in sorted(set(range(len(columns))) - set(keep)):
-            if not all(map(is_blank, pd.unique(columns[j]))):
+        columns = []
+        for j, (name, column) in enumerate(zip(self.names, cells, strict=True)):
+            if not is_blank(name):
+                name = re.sub(r"^(\d+),(\d+)$", r"\1.\2", name) if "," in dialect[1:] else name
+                columns.append(Column(name, column, bool(dialect)))
+            elif not all(map(is_blank, pd.unique(column))):
                 raise ValueError(f"column {j + 1} has values but no name. Name it or delete it.")
-        names = [self.names[j] for j in keep]
-        if details.get("decimal") == ",":
-            names = [re.sub(r"^(\d+),(\d+)$", r"\1.\2", name) for name in names]
-        return Table(names, [columns[j] for j in keep], lines, notes=self.notes, **details)
+        return Table(columns, lines, *dialect)
 
     def check(self, record: Record, shortest: int) -> Sequence[Any]:
         """Return a row's cells, unless it is too short or has more than there are names."""
@@ -47,7 +46,7 @@ class Header(NamedTuple):
         return row[:width]
 
 
-def find_header(records: Sequence[Record], header: bool | None) -> Header:
+def find_header(records: Sequence[Record], request: ReadRequest) -> Header:
     """Skip any title, and name the columns: V1, V2, ... if the table has no header."""
     if len(records) < 2:
         raise ValueError("there are no rows of data. Check that the export finished.")
@@ -73,11 +72,8 @@ def find_header(records: Sequence[Record], header: bool | None) -> Header:
         return {kind_of(cell) for cell in records[k][1][:500]} - {"missing"}
 
     k = next((k for k in range(len(records) - 1) if names_every_column(k)), 0)
-    while (
-        k + 2 < len(records)
-        and kinds(k) == kinds(k + 1) == {"text"}
-        and len(set(records[k + 1][1])) > len(set(records[k][1]))
-    ):
+    variety = [len(set(row)) for _, row in records[:-1]] + [0]
+    while variety[k + 1] > variety[k] and kinds(k) == kinds(k + 1) == {"text"}:
         k += 1  # group names above the column names
     if kinds(k) != {"text"}:
         for above in range(k):
@@ -87,17 +83,14 @@ def find_header(records: Sequence[Record], header: bool | None) -> Header:
                     f"line {records[above][0]} fills {len(filled[above])} cells and the rows "
                     f"below it {len(usual)}. Give every column a name and every row its values."
                 )
-    notes = (f"skipped {k} title line(s)",) if k else ()
-    line, row = records[k]
+    request.notes.extend([f"skipped {k} title line(s)"] if k else [])
+    (line, row), header = records[k], request.header
     if header is None:
         below = set().union(*(kinds(i) for i in range(k + 1, min(k + 20, len(records)))))
-        header = (
-            first not in filled[k]
-            or kinds(k) == {"text"}
-            or _is_header(records[k:], kinds(k), below)
-        )
+        plainly = first not in filled[k] or kinds(k) == {"text"}
+        header = plainly or _is_header(records[k:], kinds(k), below)
     if not header:
-        return Header([f"V{j + 1}" for j in range(max(map(max, filled[k:])) + 1)], k, notes)
+        return Header([f"V{j + 1}" for j in range(max(map(max, filled[k:])) + 1)], k)
 
     names = [tidy(cell) for cell in row[: max(filled[k]) + 1]]
     for j in sorted(usual - filled[k])[:1]:
@@ -114,7 +107,7 @@ def find_header(records: Sequence[Record], header: bool | None) -> Header:
         names[at : at + (not lacks_row_names(k))] = [ROW_NAMES]
     if str(names[0]).startswith("#"):
         names[0] = names[0].removeprefix("#").strip() or ROW_NAMES
-    return Header(names, k + 1, notes)
+    return Header(names, k + 1)
 
 
 def _is_header(records: Sequence[Record], kinds: set[str], below: set[str]) -> bool:
@@ -141,11 +134,7 @@ def _is_header(records: Sequence[Record], kinds: set[str], below: set[str]) -> b
         all(len(name) == len(names[0]) > 1 for name in names) and min(names).startswith("0")
     ):
         return True
-    raise UnclearError(
-        f"line {line} holds numbers, like the rows below it, and could be ids or data. "
-        "Pass header=True or header=False.",
-        [{"header": True}, {"header": False}],
-    )
+    raise one_of(f"line {line} holds numbers, and could be ids or data", "header", [True, False])
 
 
 def _unlike_draws(row: Sequence[Any], body: list[Sequence[Any]]) -> tuple[bool, bool]:
@@ -157,9 +146,7 @@ def _unlike_draws(row: Sequence[Any], body: list[Sequence[Any]]) -> tuple[bool, 
     cells = [[str(r[j]).strip() for j in columns] for r in [row, *body[:60]] if len(r) >= len(row)]
     if len(cells) < 4:
         return False, False
-    values = np.array(
-        [[to_number(c.replace(",", "."), ".") for c in r] for r in cells], dtype=float
-    )
+    values = np.array([[to_number(c.replace(",", "."), ".") for c in r] for r in cells], float)
     digits = [max(len(re.split("[.,]", c + ".")[1]) for c in r) for r in cells]
     low, high = np.fmin.reduce(values[1:]), np.fmax.reduce(values[1:])
     gap = np.maximum(low - values[0], values[0] - high)

@@ -1,1 +1,0 @@
-"""From arrays, collections and lists of chains to labelled draws."""
