@@ -37,7 +37,7 @@ def agree(groups: Sequence[np.ndarray], slack: float = 0.02) -> bool:
     means = np.array([rows.mean(axis=0) for rows in flat])
     within = np.mean([rows.var(axis=0, ddof=len(rows) > 1) for rows in flat], axis=0)
     ratio = means.var(axis=0, ddof=1) / (within + 1e-20 * means[0] ** 2 + 1e-100)  # for rounding
-    return np.nan_to_num(ratio).mean() < slack + (2 + 6 / len(ratio) ** 0.5) / min(map(len, flat))
+    return np.nan_to_num(ratio).mean() < slack + 6 / min(map(len, flat))
 
 
 def look_imputed(values: np.ndarray) -> bool:
@@ -89,8 +89,9 @@ def draw_dims(array: xr.DataArray) -> list[Hashable]:
     return sorted(found, key=lambda dim: not names.is_chain(dim))
 
 
-def read_array(array: xr.DataArray, request: ReadRequest) -> xr.DataArray:
+def read_array(source: xr.DataArray | np.ndarray, request: ReadRequest) -> xr.DataArray:
     """Return an array with its draws along one first dimension."""
+    array = xr.DataArray(source) if isinstance(source, np.ndarray) else source
     if array.dtype.kind not in "fiub" or not array.ndim or not array.size:
         raise ValueError(f"the array holds {array.dtype} in shape {array.shape}, and no draws.")
     array = array.copy(deep=False, data=load_values(array))
@@ -108,21 +109,18 @@ def read_array(array: xr.DataArray, request: ReadRequest) -> xr.DataArray:
     draws = draws if rest else draws.expand_dims("unit", axis=1)
     request.notes.append(f"draws along {preview(pooled)}")
 
+    along = {n: array[n].variable for n in stale if {*array[n].dims} <= {*pooled}}
     sizes = {dim: array.sizes[dim] for dim in pooled}
-    maybe = {n: array[n].variable for n in stale if variables.could_be_weights(n, request)}
-    beside = {n: c.set_dims(sizes) if {*c.dims} <= {*pooled} else None for n, c in maybe.items()}
-    weights = variables.find_weights(beside, request)
+    weights = variables.find_weights(along, lambda n: along[n].set_dims(sizes), request)
     request.leave_out([n for n in stale if not (n in pooled or n in weights or names.is_draw(n))])
     labels = list(draws.indexes.get(draws.dims[1], [])) if draws.ndim == 2 else []
     picked = request.var_name not in (None, array.name) or variables.has_indices(labels)
     if picked and not labels:
         raise ValueError(f"the array has no variable {request.var_name!r}. Leave var_name out.")
-    inside = {
-        n: values[:, j] for j, n in enumerate(labels) if variables.could_be_weights(n, request)
-    }
-    if inside and not weights:
-        weights = variables.find_weights(inside, request, "variables" if picked else "units")
-        draws = draws.drop_sel({rest[0]: [*weights]})
+    among = "variables" if picked else "units"
+    weights = weights or variables.find_weights(labels, lambda n: draws.loc[:, n], request, among)
+    if inside := [label for label in weights if label in labels]:
+        draws = draws.drop_sel({rest[0]: inside})
     if picked:
         elements = variables.find_variable([n for n in labels if n not in weights], request)
         draws = variables.shape_variable(draws.sel({rest[0]: elements}).values, elements)

@@ -40,9 +40,7 @@ def read_object(source: Any, request: ReadRequest) -> xr.DataArray:
     if isinstance(source, Table | pd.DataFrame):
         return read_table(source if isinstance(source, Table) else Table.of(source), request)
     if isinstance(source, np.ndarray | xr.DataArray):
-        return read_array(
-            xr.DataArray(source) if isinstance(source, np.ndarray) else source, request
-        )
+        return read_array(source, request)
     raise TypeError(
         f"cannot read draws from {type(source).__name__}. Pass a path, a list of paths, a "
         "DataFrame, an array, or ArviZ or xarray data."
@@ -66,9 +64,8 @@ def _read_groups(results: Any, request: ReadRequest) -> xr.DataArray:
         raise one_of("several groups hold it" if found else problem, "group", found or [*datasets])
     dataset, stats = datasets[found[0]], datasets.get("sample_stats", xr.Dataset())
     if found[0] in _POSTERIOR_GROUPS:
-        dataset = dataset.assign_coords(
-            {n: stats[n] for n in stats if could_be_weights(n, request)}
-        )
+        weights = {name: stats[name] for name in stats if could_be_weights(name, request)}
+        dataset = dataset.assign_coords(weights)
     request.notes.extend(f"in {name!r}" for name in found if name)
     return _read_dataset(dataset, request)
 
@@ -83,10 +80,8 @@ def _read_dataset(data: xr.Dataset, request: ReadRequest) -> xr.DataArray:
         problem = "there are several variables" if name is None else f"there is no {name!r}"
         raise one_of(problem, "var_name", found or [*data])
     pooled = {*draw_dims(data[name]), *request.draw}
-    beside = {
-        k: data[k] for k in data if k not in (*own, name) and set() < {*data[k].dims} <= pooled
-    }
-    weights = find_weights(beside, request, "variables")
+    beside = [key for key in data if key != name and set() < {*data[key].dims} <= pooled]
+    weights = find_weights(beside, data.get, request, "variables")
     request.leave_out([key for key in data if key != name and key not in weights])
     return read_array(data.set_coords([*weights])[name], request)
 
@@ -136,9 +131,7 @@ def _read_collection(items: Mapping[Any, Any], request: ReadRequest) -> xr.DataA
     if len(readings) == 1 and (wanted is not None or f"\n  {readings[0]}: " in reasons):
         return _read_item(items, readings[0], request)
     if readings:
-        raise one_of(
-            f"it is unclear which of {preview([*items])} holds the draws", "group", readings
-        )
+        raise one_of(f"any of {preview(readings)} may hold the draws", "group", readings)
     raise ValueError(f"there is no {wanted or 'set of draws'!r} in {preview([*items])}.{reasons}")
 
 
@@ -150,12 +143,9 @@ def _read_item(items: Mapping[Any, Any], key: Any, request: ReadRequest) -> xr.D
     request.notes.append(f"in {key!r}")
     draws = read_object(item, inner)
     others = [other for other in items if other != key and other not in draws.dims]
-    beside = {
-        other: items[other] if getattr(items[other], "size", 0) == len(draws) else None
-        for other in others
-        if could_be_weights(other, request) and LOG_WEIGHT not in draws.coords
-    }
-    weights = find_weights(beside, request, "variables")
+    per_draw = {k: items[k] for k in others if getattr(items[k], "size", 0) == len(draws)}
+    maybe = [] if LOG_WEIGHT in draws.coords else others
+    weights = find_weights(maybe, per_draw.get, request, "variables")
     request.leave_out([other for other in others if other not in weights])
     return weighted(draws.rename(key) if named else draws, weights)
 
@@ -177,9 +167,7 @@ def _with_ids(
         axes = [k for k, n in enumerate(array.shape) if n == len(ids) and k not in request.draw]
         if len(axes) != 1 or array.dims[axes[0]] in keys:
             ways = [Reading({"unit": (k,), "draw": (i,)}) for k in keys for i in range(array.ndim)]
-            raise UnclearError(
-                f"it is unclear how {preview(keys)} label {array.shape} values", ways
-            )
+            raise UnclearError(f"it is unclear which axis {preview(keys)} label", ways)
         array = array.rename({array.dims[axes[0]]: key})
         array = array.assign_coords({key: ids.astype(str) if ids.dtype.kind == "S" else ids})
     return array, replace(request, unit=tuple(keys) or request.unit)

@@ -52,6 +52,7 @@ is_measure = _spelled(
     r"x|y|lon|long|longitude|lat|latitude|easting|northing|geometry|n|(.* )?(pop|population|weight)"
     r"|mean|median|sd|se|std|lower|upper|deaths|cases"
 )
+is_span = _spelled("time|age|year|day")
 is_list_of_ids = _spelled("ids|labels|units")
 is_summary = _spelled(r"summary|means?|medians?|sds?|q\d[\d ]*|rhat|n eff|inits")
 is_log_weight = _spelled(r"log ?(importance |sample )?(weights?|wts?|w)")

@@ -41,12 +41,10 @@ def read_parts(
             request.notes.append(f"a draw in each of {len(parts)} tables")
             return read(_stacked(tables, request), request)
     draw, unit = (tuple(k for k in keys if k != FILE) for keys in (request.draw, request.unit))
-    pieces = []
+    pieces, inner = [], replace(request, draw=draw, unit=unit) if parts[1:] else request
     for name, part in parts:
         with blaming(name):
-            pieces.append(
-                read(part, replace(request, draw=draw, unit=unit) if parts[1:] else request)
-            )
+            pieces.append(read(part, inner))
     return _join(pieces, [name for name, _ in parts], request) if parts[1:] else pieces[0]
 
 
@@ -62,7 +60,9 @@ def _sign_of_imputation(tables: Sequence[Table], request: ReadRequest) -> str | 
         return None  # each table numbers draws of its own
     ids = first.changing_ids + first.row_ids
     shared = [c for c in ids if set(c.labels) == set(second.require([c.name])[0].labels)]
-    if shared and (request.var_name is not None or are_distinct([c.codes for c in ids])):
+    # Ids that each repeat equally often may be those of a long table.
+    clustered = any(np.ptp(np.bincount(c.codes + 1)[1:]) for c in shared)
+    if clustered or (shared and are_distinct([c.codes for c in ids])):
         return f"each table has the same {shared[0].name!r}"
     drawn = [c for c in first.columns if c.kind == "fraction" and c.varies]
     values = first.numbers(drawn)

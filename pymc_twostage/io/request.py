@@ -37,7 +37,7 @@ class ReadRequest:
 
     def once(self, load: Callable[[Any, "ReadRequest"], Any], source: Any) -> Any:
         """Load a file or a sheet, or recall it if another reading has loaded it in the same way."""
-        if (key := (load, source, self.header, self.decimal)) not in self.opened:
+        if (key := (load, source, self.header, self.decimal, self.encoding)) not in self.opened:
             self.opened[key] = load(source, self)
         return self.opened[key]
 
@@ -100,7 +100,8 @@ def with_offers(
             more = getattr(fault, "readings", [])[:3] if step < _MOST_STEPS else []
             more = [r._replace(meaning=reading.meaning or r.meaning) for r in more]
             if not (offers := [found for r in more for found in attempt(told, r, step + 1)]):
-                failures.append(f"{_spell(told)} fails: {fault}".rstrip("."))
+                cause = str(fault).removeprefix(str(error).partition(": ")[0] + ": ")  # the file
+                failures.append(f"{_spell(told)} fails: {cause.rstrip('.')}")
             return offers
         size = f"({count} draws of {' x '.join(map(str, units))} units)"
         return [Reading(told, f"for {reading.meaning} {size}" if reading.meaning else "")]

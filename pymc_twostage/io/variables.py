@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from math import prod
 from typing import Any
 
@@ -83,19 +83,17 @@ def shape_variable(values: np.ndarray, names: Sequence[Hashable]) -> xr.DataArra
             "Keep each element once."
         )
     bare = all(re.fullmatch("0|[1-9][0-9]*", part) for index in indices for part in index)
-    axes = np.array(indices, dtype=object).T
-    codes, levels = zip(*(pd.factorize(a.astype(int) if bare else a, bare) for a in axes))  # noqa: B905
+    axes = np.array([[*map(int, index)] if bare else index for index in indices], dtype=object).T
+    codes, levels = zip(*(pd.factorize(axis, sort=bare) for axis in axes), strict=True)
     if prod(shape := tuple(map(len, levels))) != len(indices):
         raise ValueError(
             f"{base!r} has {len(indices)} of the elements of a {shape} array. Save all of it, or "
             "list the columns to read in unit=[...]."
         )
-    coords = {
-        f"{base}_dim_{k}": [
-            f"{base}[{',' * k}{i}{',' * (rank - k - 1)}]" if bare else i for i in ids
-        ]
-        for k, ids in enumerate(levels)
-    }
+    coords = {}
+    for k, level in enumerate(levels):
+        start, end = (f"{base}[{',' * k}", f"{',' * (rank - k - 1)}]") if bare else ("", "")
+        coords[f"{base}_dim_{k}"] = [f"{start}{i}{end}" for i in level]
     values = values[:, np.lexsort(codes[::-1])].reshape(-1, *shape)
     draws = xr.DataArray(values, dims=("draw", *coords), coords=coords, name=base)
     # brms writes r_county[05001,Intercept]: one term is not a dimension of the units.
@@ -114,23 +112,21 @@ def could_be_weights(name: Hashable, request: ReadRequest) -> bool:
     """Say whether a name, or the caller, proposes these values as weights."""
     if request.weights is not None:
         return bool(request.weights) and name == request.weights
-    return (is_log_weight(name) or is_weight(name)) and name not in (
-        request.var_name,
-        *request.unit,
-    )
+    taken = name == request.var_name or name in request.unit
+    return (is_log_weight(name) or is_weight(name)) and not taken
 
 
 def find_weights(
-    candidates: Mapping[Any, Any], request: ReadRequest, among: str = ""
+    names: Iterable[Any], per_draw: Callable[[Any], Any], request: ReadRequest, among: str = ""
 ) -> dict[Any, np.ndarray]:
-    """Return the logs of those candidates that are weights, given each one's value in each draw.
+    """Return the logs of any weights among some names.
 
-    A plain "weight" that is not normalised may be one of the "units" or "variables" that it stands
-    ``among``. A candidate with no single value in each draw is None.
+    ``per_draw`` gives a name's value in each draw, or None if it has no single one. A plain
+    "weight" that is not normalised may be one of the "units" or "variables" it stands ``among``.
     """
     found = {}
-    for name, given in candidates.items():
-        values = np.ravel(np.asarray(np.nan if given is None else given, dtype=float))
+    for name in [name for name in names if could_be_weights(name, request)]:
+        values = np.ravel(np.asarray(given := per_draw(name), dtype=float))
         logs = is_log_weight(name)
         if not logs and not request.weights:
             if given is None or (values < 0).any() or (values == values[0]).all():

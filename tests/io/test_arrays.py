@@ -44,6 +44,7 @@ def test_arviz_data(tmp_path):
 
 def test_labelled_arrays():
     check(read_draws(ZETA.stack(sample=("chain", "draw"))))
+    check(read_draws(ZETA.stack(sample=("chain", "draw")).to_pandas()))
     check(read_draws([ZETA[0], ZETA[1, :, ::-1]]))
     check(read_draws(ZETA.rename(draw="t"), draw="t"))
     check(read_draws(ZETA, unit="area"), "area")

@@ -91,6 +91,7 @@ def test_a_saved_file_gives_the_same_numbers(read, saved):
     [
         ("X05001 X05003\n1 1.25 1234.5\n2 -3.125 4.75\n3 5.5 0.5\n", {}),
         ("# " + BY_DRAW, {}),
+        ("**draw**,5001,5003\n1,1.25,1234.5\n2,-3.125,4.75\n3,5.5,0.5\n", {}),
         ("chain,iter,5001,5003\n2,1,5.5,0.5\n1,10,-3.125,4.75\n1,9,1.25,1234.5\n", {}),
         ("year,5001,5003\n2010,1.25,1234.5\n2010,-3.125,4.75\n2010,5.5,0.5\n", {}),
         ("t,5001,5003\n3,5.5,0.5\n1,1.25,1234.5\n2,-3.125,4.75\n", {"draw": "t"}),
@@ -131,6 +132,7 @@ def test_layouts(read, text, arguments):
         ("id,PV1,PV2,w\n1,2.5,3.5,1.5\n2,2.5,1.5\n3,2.5,3.5,1.5\n", "line 3 has 3 fields"),
         ("a,b\n" + "1.2345,2.3456\n" * 9 + "1.2345,2.", "line 11 .* cut short"),
         (BY_DRAW.replace("4.75", "high"), "line 3, column '05003': 'high' is not a number"),
+        ("z.1,z.2,z.3\n1.5,2.5,(3.5)\n2.5,3.5,(1.5)\n", "line 2, column 'z.3'"),
         (BY_DRAW.replace("-3.125", "#DIV/0!"), "line 3, column '05001'"),
         (BY_DRAW.replace("-3.125", "#N/A"), "line 3, column '05001': the value is missing"),
         (BY_DRAW.replace("-3.125", "-inf"), "line 3, column '05001'"),

@@ -6,7 +6,7 @@ from io import TextIOWrapper
 from pathlib import Path
 
 from pymc_twostage.io.limits import progress
-from pymc_twostage.io.request import ReadRequest
+from pymc_twostage.io.request import ReadRequest, one_of
 
 _UNKNOWN = {0xDC00 + b: 0xF700 + b for b in range(128, 256)}  # private-use characters
 _WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
@@ -78,7 +78,5 @@ def _from_code_page(text: str, request: ReadRequest) -> str:
 def refuse_undecoded(labels: Iterable[Hashable]) -> None:
     """Refuse labels that hold bytes of an unknown code page."""
     if any(isinstance(label, str) and re.search("[\uf780-\uf7ff]", label) for label in labels):
-        raise ValueError(
-            "the units' labels are in a legacy code page. Name it, as in encoding='gbk', 'cp932' "
-            "or 'cp1251', or save the file as UTF-8."
-        )
+        problem = "the labels are in a legacy code page, which may be any that Python knows"
+        raise one_of(problem, "encoding", ["gbk", "cp932", "cp949", "cp1251"], "Save it as UTF-8")

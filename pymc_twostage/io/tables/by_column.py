@@ -30,13 +30,11 @@ def read_unit_columns(table: Table, counters: list[Column], request: ReadRequest
     alike = not counters or sum(_style(c.name) == _style("weight") for c in rest) > 1
     among = "units" if alike and not (picked or request.unit[1:]) else "variables"
     among = "" if 0 < len(codes) == len(rest) - 1 and not positions else among
-    candidates = [c for c in rest if variables.could_be_weights(c.name, request)]
-    weights = variables.find_weights(
-        {c.name: table.numbers([c])[order] for c in candidates}, request, among
-    )
+    weights = variables.find_weights(named(rest), lambda n: table.values(n)[order], request, among)
     rest = [c for c in rest if c.name not in weights]
     if picked:
         text = [c for c in rest if request.var_name is None and c.kind == "text"]
+        text = [c for c in text if not variables.split_name(c.name)[1]]  # an element is never lost
         columns = table.require(variables.find_variable(named(without(rest, text)), request))
         request.leave_out(named(text + table.row_ids))
     else:
@@ -93,11 +91,8 @@ def _unit_columns(table: Table, columns: list[Column], request: ReadRequest) -> 
     A column with the name of an id or a summary stays if it is drawn and spelled as its peers
     are, as the states ID and SD are among WA and OR.
     """
-    own = [
-        c
-        for c in columns
-        if not (names.is_sampler_statistic(c.name) or names.is_log_weight(c.name))
-    ]
+    own = [c for c in columns if not names.is_sampler_statistic(c.name)]
+    own = [c for c in own if not names.is_log_weight(c.name)]
     odd = strangers(table, own)
     peers = without(own, odd)
     styles = {_style(c.name) for c in peers}
@@ -142,6 +137,6 @@ def _summarises(table: Table, column: Column, peers: Sequence[Column]) -> bool:
     """Say whether a column with a summary's name is that summary of its row."""
     if len(peers) < 2 or not names.is_measure(column.name):
         return False
-    rows, values = table.numbers(peers)[:50], table.numbers([column])[:50, 0]
+    rows, values = table.numbers(peers)[:50], table.values(column.name)[:50]
     errors = [np.abs(summary(rows, axis=1) - values).max() for summary in _SUMMARIES]
     return bool(min(errors) < 0.05 * np.ptp(values))

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -39,9 +40,8 @@ def read_unit_rows(
     draw, rest = number_draws(table, counters), without(data_columns(table), counters, columns)
     if counters:
         request.notes.append(f"long form, values in {show(columns)}, draws by {show(counters)}")
-        beside = [c for c in rest if variables.could_be_weights(c.name, request)]
-        per_draw = {c.name: _per_draw(table.numbers([c])[:, 0], draw) for c in beside}
-        weights = weights or variables.find_weights(per_draw, request)
+        per_draw = partial(_per_draw, table, draw)
+        weights = weights or variables.find_weights(named(rest), per_draw, request)
         rest = [c for c in rest if c.name not in weights]
     else:
         first, last = columns[0].name, columns[-1].name
@@ -76,9 +76,8 @@ def read_unit_rows(
 
     rest = without(rest, ids, table.row_names if counters else [])
     labels = list(draws.indexes.get(draws.dims[1], [])) if draws.ndim == 2 else []
-    if len({str(n).partition("[")[0] for n in labels}) == 1 and all(
-        str(n)[-1:] == "]" for n in labels
-    ):
+    base = str(labels[0]).partition("[")[0] if labels else ""
+    if all(str(n).startswith(f"{base}[") for n in labels) and variables.has_indices(labels):
         draws = variables.shape_variable(draws.values, labels)  # zeta[1], zeta[2], ...
     elif draws.ndim == 2 and not counters:  # what else is known of a unit, such as its place
         for c in rest:
@@ -162,14 +161,15 @@ def _rows_of_variable(
     weights: dict[Any, np.ndarray] = {}
     wanted, keep = request.var_name, np.ones(len(table), dtype=bool)
     rest = without(table.columns, counters, columns)
+
+    def marked(column: Column, label: Any) -> np.ndarray:
+        rows = table.rows(column.codes == column.labels.index(label))
+        order = np.argsort(number_draws(rows, rows.require(named(counters))), kind="stable")
+        return rows.numbers(rows.require(named(columns)))[order]
+
     for c in [c for c in rest if c.kind == "text"]:
-        candidates = {}
-        for name in [name for name in c.labels if variables.could_be_weights(name, request)]:
-            rows = table.rows(c.codes == c.labels.index(name))
-            order = np.argsort(number_draws(rows, rows.require(named(counters))), kind="stable")
-            candidates[name] = rows.numbers(rows.require(named(columns)))[order]
-        picked = wanted is not None or variables.has_indices(c.labels if candidates else [])
-        weights |= variables.find_weights(candidates, request, "variables" if picked else "units")
+        among = "variables" if wanted is not None or variables.has_indices(c.labels) else "units"
+        weights |= variables.find_weights(c.labels, partial(marked, c), request, among)
         labels = [label for label in c.labels if label not in weights]
         if wanted is not None and (elements := variables.elements_of(labels, wanted)):
             request.leave_out([*pd.Index(labels).difference(elements, sort=False)])
@@ -184,8 +184,8 @@ def _rows_of_variable(
     return table if keep.all() else table.rows(keep), weights
 
 
-def _per_draw(column: np.ndarray, draw: np.ndarray) -> np.ndarray | None:
-    once = np.empty(draw.max() + 1)
+def _per_draw(table: Table, draw: np.ndarray, name: Any) -> np.ndarray | None:
+    column, once = table.values(name), np.empty(draw.max() + 1)
     once[draw] = column
     return once if np.array_equal(once[draw], column) else None
 
@@ -202,9 +202,8 @@ def _choose_ids(columns: Sequence[Column], draw: np.ndarray) -> list[Column]:
         return are_distinct([draw, *(c.codes for c in chosen)])
 
     def could_be_ids(c: Column) -> bool:
-        decimals = c.kind == "fraction" and not (
-            names.id_rank(c.name) or names.is_row_names(c.name)
-        )
+        titled = names.id_rank(c.name) or names.is_row_names(c.name)
+        decimals = c.kind == "fraction" and not titled
         element = variables.split_name(c.name)[1] and c.kind != "text" and not names.is_code(c.name)
         if decimals or element or c.kind == "missing" or names.is_measure(c.name):
             return False
@@ -248,9 +247,7 @@ def _number_units(
     if flat.max() + 1 == (size := prod(map(len, levels))):
         return flat, dict(zip(dims, levels, strict=True))
     if not chosen:
-        problem = (
-            f"{show(ids)} are ids, but only {flat.max() + 1} of their {size} combinations occur"
-        )
+        problem = f"{show(ids)}: only {flat.max() + 1} of their {size} combinations occur"
         raise one_of(problem, "unit", [tuple(named(ids))], "Restore any lost rows")
     flat = pd.factorize(flat)[0]
     first = np.unique(flat, return_index=True)[1]
@@ -274,6 +271,6 @@ def _spell(columns: Sequence[Column], row: Any) -> str:
 def _attribute(table: Table, column: Column) -> np.ndarray:
     if column.kind == "fraction":
         with suppress(ValueError):
-            return table.numbers([column])[:, 0]
+            return table.values(column.name)
     labels = np.fromiter([*column.labels, None], dtype=object)
     return pd.Series(labels[column.codes]).infer_objects().to_numpy()

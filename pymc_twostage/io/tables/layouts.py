@@ -64,7 +64,8 @@ def _draw_columns(table: Table, request: ReadRequest) -> list[Column]:
             odd += table.columns[: max(j * (c in odd) for j, c in enumerate(table.columns[:4]))]
         return without(rest, odd) or rest
     pattern = str(request.draw[0])
-    if len(request.draw) == 1 and ("*" in pattern or table.find(pattern) is None):
+    literal = pattern in table.names or ("*" not in pattern and table.find(pattern))
+    if len(request.draw) == 1 and not literal:
         parts = pattern.split("*") if "*" in pattern else [pattern, ""]
         numbered = re.compile(r" ?\d+ ?".join(re.escape(names.words(part)) for part in parts))
         found = [c for c in table.columns if numbered.fullmatch(names.words(c.name))]
@@ -106,10 +107,10 @@ def _numbered_draws(
     for column in loose if len(counted) > 1 else []:
         if _is_nested(column, others := without(counters, [column])):
             continue
-        # Elements and codes are plainly the units, and one column of values is plainly not.
+        # The units are plainly elsewhere if they are elements, codes or named by the caller.
         plain = whole and 2 * sum(bool(re.search(r"\d", str(c.name))) for c in rest) > len(rest)
         plain = plain or (bool(request.unit) and not whole) or not any(c.varies for c in others)
-        room = not whole or plain or (request.var_name is None and len(rest) > 1)
+        room = not whole or (len(rest) > 1 and (plain or request.var_name is None))
         if room and not against and names.is_counter(column.labels):
             groups = [] if plain else _draws_at_each(table, column, others, rest)
             if arrays.numbers_more_draws(column.name, groups, named(others), request):
@@ -119,7 +120,9 @@ def _numbered_draws(
         labelled = not names.is_counter(loose[0].labels)
         free = [c for c in rest if c.name not in (*request.unit, request.var_name)]
         for c in [c for c in free if c.kind == "whole" and not names.id_rank(c.name)]:
-            if names.is_run(c.name) or (labelled and names.is_counter(c.labels)):
+            if names.is_run(c.name) or (
+                labelled and names.is_counter(c.labels) and _is_even(c, 0.9, 2)
+            ):
                 yield Reading({"draw": (c.name,)}, f"units in {show(loose)}")
 
 
@@ -180,16 +183,18 @@ def _column_per_draw(
         ids = without(told + table.changing_ids + table.row_ids, run)
         if not families:
             anonymous = names.is_counter(named(run), names.ANONYMOUS)
-            if any(names.id_rank(c.name) for c in rest):  # such as tracts, or a name and a year
-                ids += [c for c in rest if c.varies and (c.kind == "text" or names.id_rank(c.name))]
+            # Decimals under an id's name are ids, as tracts are, unless they measure time.
+            ids += [c for c in rest if names.id_rank(c.name) and not names.is_span(c.name)]
+            if any(names.id_rank(c.name) for c in rest):  # text is an id too beside, say, a year
+                ids += [c for c in rest if c.kind == "text"]
+            ids = [c for c in ids if c.varies or c in told or len(table) == 1]
             evident = ids and not counted and (anonymous or (told and len(runs) == 1))
             against = "" if evident else "no column is named as a draw"
             yield Reading({"draw": (pattern if rest else 1,)}, "a column per draw", against)
             continue
         if "[" not in pattern:  # any text that differs in every row is an id
-            ids += [
-                c for c in without(rest, counted) if c.kind == "text" and are_distinct([c.codes])
-            ]
+            text = [c for c in without(rest, counted) if c.kind == "text"]
+            ids += [c for c in text if are_distinct([c.codes])]
         # y_rep[1] and y_sim_1 are how samplers name units, and draw_1 is not.
         plain = re.match(r"[\W_]*[a-z]+[\W_]*\*|.*draw", pattern, re.I) and "[" not in pattern
         elements = "[" in pattern or (not plain and has_indices(named(run)))
@@ -241,7 +246,7 @@ def _is_even(column: Column, share: float, fewest: int) -> bool:
     if not fewest <= len(pd.unique(column.cells)) <= (len(column.cells) + 1) / 2:
         return False
     counts = np.bincount(column.codes + 1)[1:]
-    return len(counts) >= fewest and np.quantile(counts, 0.25) >= share * counts.max()
+    return bool(len(counts) >= fewest and np.quantile(counts, 0.25) >= share * counts.max())
 
 
 def _sample(table: Table, columns: list[Column]) -> np.ndarray:

@@ -115,7 +115,9 @@ class Table:
     def of(cls, frame: pd.DataFrame, sampled: bool = False) -> "Table":
         """Wrap a data frame, with its index as columns unless that only counts the rows."""
         titles, across = [*map(cells.tidy, frame.columns)], frame.columns.name or "unit"
-        if names.is_draw(across):
+        if frame.columns.nlevels > 1 and all(map(names.is_draw, frame.columns.names)):
+            titles = [f"draw_{s}" for s in range(len(titles))]  # chains and draws, stacked
+        elif names.is_draw(across):
             titles, across = [f"draw_{n}" if str(n).isdigit() else n for n in titles], "unit"
         pairs = list(zip(titles, (series for _, series in frame.items()), strict=True))
         index = frame.index
@@ -214,6 +216,10 @@ class Table:
         for k, column in enumerate(columns):
             values[k] = column.cells if column.is_numeric else self._parse(column, mark)
         return values.T
+
+    def values(self, name: Hashable) -> np.ndarray:
+        """Return the numbers in one column."""
+        return self.numbers([self.columns[self.names.index(name)]])[:, 0]
 
     def _parse(self, column: Column, mark: str) -> np.ndarray:
         codes, distinct = pd.factorize(column.cells)
