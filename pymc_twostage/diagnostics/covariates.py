@@ -84,11 +84,7 @@ def check_covariates(
     name: str, partial: PartialPosterior, covariates: dict[str, np.ndarray]
 ) -> list[Check]:
     """Say what share of the effect is lost if stage one never saw these covariates."""
-    if (
-        not covariates
-        or partial.constraint is not None
-        or len(partial.first_element) < _FEWEST_UNITS
-    ):
+    if not covariates or partial.constrained or len(partial.first_element) < _FEWEST_UNITS:
         return []
     smooth = partial.density is not None and partial.density.dependence.root.nnz > len(
         partial.first_element

@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_twostage.graph.compiled import Compiled
 from pymc_twostage.graph.fixed import Fixed
-from pymc_twostage.graph.parameters import is_ordinary
+from pymc_twostage.graph.parameters import is_ordinary, is_stage_one
 from pymc_twostage.graph.split import Split, contradicts, coupled
 from pymc_twostage.graph.symbolic_likelihood import SymbolicLikelihood
 from pymc_twostage.graph.walk import copy, dependents, rebuild
@@ -95,10 +95,10 @@ class Likelihood:
         )
 
         self._flat = pt.tensor(dtype="float64", shape=(size,))
-        natural = (self._flat if len(shape) == 1 else self._flat.reshape(shape)).astype(rv.dtype)
+        natural = self._flat if len(shape) == 1 else self._flat.reshape(shape)
         flat = [part.ravel().astype("float64") for part in parts] or [self._flat[:0]]
         total = sum((part.sum().astype("float64") for part in rest), pt.zeros((), "float64"))
-        self._graph, total = rebuild([pt.concatenate(flat), total], {zeta: natural})
+        self._graph, total = _with_zeta([pt.concatenate(flat), total], zeta, natural, rv)
         self._compile_kwargs = compile_kwargs
         self._function = Compiled([self._flat, *self._inputs], [self._graph, total], compile_kwargs)
 
@@ -229,6 +229,18 @@ class Likelihood:
         with suppress(IndexError, ValueError, ArithmeticError), np.errstate(all="ignore"):
             function(self._probes[0], *self._start)  # Numba compiles at the first call.
         return function
+
+
+def _with_zeta(
+    graphs: list[Variable], zeta: Variable, natural: Variable, rv: Variable
+) -> list[Variable]:
+    """Put floats in place of zeta, cast to its own type."""
+    if is_stage_one(rv) and rv.owner.op.stage_one.rounded:
+        # Approximations do better between the whole numbers, which an index cannot take.
+        with suppress(TypeError, ValueError, IndexError, NotImplementedError):
+            return rebuild(graphs, {zeta: natural})
+        natural = natural.round()
+    return rebuild(graphs, {zeta: natural.astype(rv.dtype)})
 
 
 def _choose_probes(probes: np.ndarray | None, size: int) -> np.ndarray:

@@ -218,7 +218,8 @@ class AISResampler:
     stats = ("weight_ess",)
 
     def __init__(self, partial: PartialPosterior, terms: Terms, n_proposals: int = 500) -> None:
-        if not partial.smooth:
+        # It picks stored draws, so slight ties are kept even though its weights ignore them.
+        if not (partial.smooth or partial.nearly_continuous):
             raise ValueError(
                 "method='resample' needs smooth, unconstrained draws, but "
                 f"{partial.why_not_smooth}. Use method='exact'."

@@ -75,16 +75,22 @@ class ScoreLikelihood:
         #: An element of each site.
         self.element = partial.first_element[order]
         self._maps = (self.position, partial.free_draws[0].copy(), *self.marginals.packed)
-        self._sort = partial.constraint if isinstance(partial.constraint, Sorted) else None
-        self._constraint = None if self._sort else partial.constraint
+        # Sorting and rounding come last, and an approximation leaves them out.
+        is_sorted = isinstance(partial.constraint, Sorted)
+        self._last = partial.constraint if is_sorted or partial.rounded else None
+        self._constraint = None if self._last else partial.constraint
+        self._range = None
+        if self._last is not None and self._last.lattice:
+            place = np.argsort(self._last.groups.ravel())
+            self._range = (self._last.lower.ravel()[place], self._last.upper.ravel()[place])
         split = terms.split()
         self._one_sum = split.level == "coupled"
         # Sorting seldom moves a value far, so each term is still nearly one site's. That is good
         # enough for an approximation, though not for accepting site by site.
-        nearly = self._sort is not None and split.level == "element"
+        nearly = is_sorted and split.level == "element"
         #: Whether the likelihood cannot be divided exactly between the groups.
         self.coupled = self._one_sum or nearly
-        apart = nearly or (split.level == "element" and partial.constraint is None)
+        apart = nearly or (split.level == "element" and not partial.constrained)
         group = np.arange(len(order)) if apart else partial.block
         if self._one_sum:
             group = np.zeros(len(order), np.int64)
@@ -98,12 +104,14 @@ class ScoreLikelihood:
         self.leaps = self.by_site and nearly and not partial.stepped and terms.prepare_gradient()
 
     def exposures(self, scores: np.ndarray) -> np.ndarray:
-        """Return the flat exposures about which to approximate, which are never sorted."""
+        """Return the flat exposures about which to approximate, never sorted or rounded."""
         if self.marginals.steps is None:
             free = exposures_at(scores, *self._maps)
         else:
             values = self.marginals.forward(scores)[0]
             free = np.where(self.position < 0, self._maps[1], values[self.position])
+        if self._range:  # Even in an approximation, an index must be in bounds.
+            return free.clip(*self._range)
         return free if self._constraint is None else self._constraint.apply(free)
 
     def at(self, exposures: np.ndarray, values: Values) -> tuple[np.ndarray, float]:
@@ -117,20 +125,22 @@ class ScoreLikelihood:
     def __call__(self, scores: np.ndarray, values: Values) -> tuple[np.ndarray, float]:
         """Return :meth:`at` for the exposures at some scores."""
         exposures = self.exposures(scores)
-        return self.at(self._sort.apply(exposures) if self._sort else exposures, values)
+        return self.at(self._last.apply(exposures) if self._last else exposures, values)
 
     def sorted_gradient(self, scores: np.ndarray, values: Values) -> np.ndarray:
         """Return the gradient in the scores, through the sorting."""
-        assert self._sort is not None
-        free, groups = self.exposures(scores), self._sort.groups
-        clipped = np.empty_like(free)
-        clipped[groups] = np.clip(free[groups], self._sort.lower, self._sort.upper)
-        source = np.take_along_axis(groups, clipped[groups].argsort(axis=1), axis=1)
-        exposures, slope = np.empty_like(free), np.empty_like(free)
-        exposures[groups] = clipped[source]
-        slope[source] = self.terms.gradient(exposures, values)[1][groups]
-        total = np.bincount(self.position + 1, slope * (clipped == free), len(scores) + 1)[1:]
-        return np.where(np.isfinite(total), total, 0.0) * self.marginals.forward(scores)[1]
+        assert self._last is not None
+        groups, (sites, rates) = self._last.groups, self.marginals.forward(scores)
+        free = np.where(self.position < 0, self._maps[1], sites[self.position])[groups]
+        clipped = free.clip(self._last.lower, self._last.upper)
+        source = (clipped.argsort(axis=1) + np.arange(0, free.size, free.shape[1])[:, None]).ravel()
+        exposures = np.empty(free.size)
+        exposures[groups.ravel()] = clipped.take(source)
+        slope = self.terms.gradient(exposures, values)[1].take(groups.ravel())
+        slope *= (clipped == free).take(source)
+        origin = self.position.take(groups).take(source)
+        total = np.bincount(origin + 1, slope, len(scores) + 1)[1:]
+        return np.where(np.isfinite(total), total, 0.0) * rates
 
     def gradient(self, exposures: np.ndarray, values: Values) -> np.ndarray:
         """Return the gradient in the sites' values, with zero where it is not finite."""

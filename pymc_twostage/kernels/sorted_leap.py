@@ -11,7 +11,7 @@ import numpy as np
 from pymc_twostage.kernels import triangular
 from pymc_twostage.kernels.likelihood import ScoreLikelihood, Values
 from pymc_twostage.kernels.local import LocalGaussian
-from pymc_twostage.kernels.prior import LatentPrior, project
+from pymc_twostage.kernels.prior import LatentPrior, combine, project
 
 #: The angle that a trajectory aims to turn through, the most steps it takes, and its acceptance.
 _TURN, _MOST_STEPS, _ACCEPTANCE = 1.4, 16, 0.65
@@ -37,7 +37,8 @@ class SortedLeap:
 
         def kick(white: np.ndarray) -> np.ndarray:
             latent = gaussian.colour(white)
-            slope = self._likelihood.sorted_gradient(prior.evaluate(latent, 0.0)[0], values)
+            scores = combine(latent[:k], prior.loadings, latent[k:])
+            slope = self._likelihood.sorted_gradient(scores, values)
             whitened = triangular.multiply(*prior.root, latent[k:])
             pull = np.append(latent[:k], triangular.multiply_transposed(*prior.root, whitened))
             force = np.append(project(prior.loadings, slope), slope) - math.exp(-log_scale) * pull

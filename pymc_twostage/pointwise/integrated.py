@@ -110,6 +110,13 @@ def log_likelihood(idata: _compat.Results, model: pm.Model | None = None) -> _co
         ratio = [term for term in [prior_ratio(model, zeta)] if term is not None]
         likelihood = UnitLikelihood(model, zeta, outcomes + ratio, posterior)
         by_draws = methods[zeta] == "iis" or partial.suits_iis
+        if not by_draws and partial.nearly_continuous:
+            warnings.warn(
+                f"The log likelihood integrates {zeta.name!r} out as if it were continuous, though "
+                f"{partial.why_not_smooth}. Confirm this with kind='continuous' in the fit.",
+                stacklevel=2,
+            )
+            partial = partial.as_continuous()
         if not (by_draws or partial.smooth):
             raise ValueError(
                 f"One unit of {zeta.name!r} cannot be integrated out given the others, since "

@@ -11,11 +11,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_twostage.stage_one.constraints.detection import warn_of_partial_constraint
-from pymc_twostage.stage_one.constraints.forms import Constraint
+from pymc_twostage.stage_one.constraints.forms import Constraint, Rounded
 from pymc_twostage.stage_one.copula import CopulaDensity
 from pymc_twostage.stage_one.draws import sites
 from pymc_twostage.stage_one.draws.checked import Draws
 from pymc_twostage.stage_one.draws.kinds import Kind, guess_kinds, is_whole, typical_values
+from pymc_twostage.stage_one.draws.rounding import has_slight_ties
 from pymc_twostage.stage_one.estimation.pipeline import fit_draws, refit_draws
 from pymc_twostage.stage_one.options import Options
 
@@ -45,7 +46,7 @@ class PartialPosterior:
         partial = cls(draws, options, *fit_draws(draws, options))
         # IIS takes all of a unit's values from one row, and so keeps whatever holds among them.
         by_rows = len(draws.shape) > 1 and partial.suits_iis
-        if partial.constraint is None and options.constraint == "auto" and not by_rows:
+        if not partial.constrained and options.constraint == "auto" and not by_rows:
             warn_of_partial_constraint(draws)
         return partial
 
@@ -63,6 +64,30 @@ class PartialPosterior:
         """Return a new fit to the same draws, with other ``marginals`` and ``dependence``."""
         options = replace(self.options, marginals=marginals, dependence=dependence)
         return PartialPosterior.estimate(self.draws, options)
+
+    def as_continuous(self) -> "PartialPosterior":
+        """Return a new fit to the same draws that smooths over their ties."""
+        kind = np.full_like(self.options.kind, Kind.CONTINUOUS)
+        options = replace(self.options, kind=kind, constraint="none")
+        return PartialPosterior.estimate(self.draws, options)
+
+    @property
+    def nearly_continuous(self) -> bool:
+        """Whether the draws are only rounded or clipped, and the user declared no kind."""
+        if self.kinds is None or self.smooth or self.constrained:
+            return False
+        guessed = (self.options.kind == Kind.AUTO).all()
+        return bool(guessed and has_slight_ties(self.draws.flat, self.kinds))
+
+    @property
+    def constrained(self) -> bool:
+        """Whether the rows have a constant sum or an order."""
+        return self.constraint is not None and not isinstance(self.constraint, Rounded)
+
+    @property
+    def rounded(self) -> bool:
+        """Whether the elements are continuous values that are rounded to whole numbers."""
+        return self.constraint is not None and self.constraint.lattice is not None
 
     @property
     def from_summary(self) -> bool:
@@ -125,15 +150,15 @@ class PartialPosterior:
         flat, probabilities = draws.flat, draws.probabilities
         if self.kinds is None:
             return (probabilities @ flat).reshape(draws.shape)
-        kinds, constraint = self.kinds, self.constraint
+        kinds = self.kinds
         if draws is not self.draws:
             # What was declared for every unit holds for new ones too.
             declared = self.options.kind.reshape(-1, math.prod(self.draws.shape[1:]))
             common = np.where(np.ptp(declared, axis=0) == 0, declared[0], Kind.AUTO)
             free = np.full(flat.shape[1], np.inf)
             kinds = guess_kinds(flat, np.resize(common, len(free)), -free, free)
-        if constraint is None or not self.whole:
-            kinds = kinds if constraint is None else np.full_like(kinds, Kind.CONTINUOUS)
+        if not (self.constrained and self.whole):
+            kinds = np.full_like(kinds, Kind.CONTINUOUS) if self.constrained else kinds
             return typical_values(flat, probabilities, kinds).reshape(draws.shape)
         # Whole numbers meet their constraint in a draw, so take the draw nearest to the mean.
         block = self.draws.shape[1:] if self.widest_constraint == 1 else draws.shape

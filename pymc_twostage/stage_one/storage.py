@@ -136,6 +136,8 @@ def _to_dataset(partial: PartialPosterior) -> xr.Dataset:
         data["kinds"] = ("element", partial.kinds)
     if (constraint := partial.constraint) is not None:
         data.attrs.update(constraint_form=constraint.name, whole=int(constraint.whole))
+        if constraint.lattice:
+            data.attrs["lattice"] = list(constraint.lattice)
         data["constraint_total"] = ("group", constraint.total)
         for name in _GROUPED:
             data[f"constraint_{name}"] = (("group", "member"), getattr(constraint, name))
@@ -231,8 +233,10 @@ def _from_dataset(data: xr.Dataset) -> PartialPosterior:
         return PartialPosterior(draws, options, arrays["site"], None)
     constraint = steps = None
     if "constraint_form" in data.attrs:
+        origin, step = map(int, data.attrs.get("lattice", (0, 0)))
         constraint = CONSTRAINTS[data.attrs["constraint_form"]](
             whole=bool(data.attrs["whole"]),
+            lattice=(origin, step) if step else None,
             **{name: arrays[f"constraint_{name}"] for name in ("total", *_GROUPED)},
         )
     if "step_sites" in arrays:

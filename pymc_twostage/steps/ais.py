@@ -144,10 +144,13 @@ class AISStep(StageOneStep):
         self._iteration += 1
         # PyMC starts every chain at the centre. Start from a random draw instead, and go on with
         # random draws while the parameters settle: feedback from wild ones could trap the chain.
-        if self._iteration == 1 and np.abs(scores).max() < 1e-6:
+        if self._iteration == 1 and self._is_centre(scores):
             self._settling = True
-            scores = self._random_draw(scores, values)
+            if not self._settles_at_centre():
+                scores = self._random_draw(scores, values)
         if self._settling and self.tune and self._iteration <= FIRST_WINDOW:
+            if self._settles_at_centre() and self._iteration < FIRST_WINDOW:
+                return value, values, (math.nan,) * 3
             return (
                 self._codec.from_scores(self._random_draw(scores, values)),
                 values,
@@ -157,6 +160,22 @@ class AISStep(StageOneStep):
         if self._watch and not self.tune:
             self._warning = self._watch.observe(scores)
         return self._codec.from_scores(scores), values, stats
+
+    def _is_centre(self, scores: np.ndarray) -> bool:
+        """Say whether scores are those of the centre, which rounding or sorting moves off zero."""
+        partial = self.partial
+        assert partial.density is not None
+        marginals = partial.density.marginals
+        centre = partial.contract(partial.expand(marginals.forward(np.zeros(len(scores)))[0]))
+        return any(np.abs(scores - at).max() < 1e-6 for at in (0.0, marginals.inverse(centre)))
+
+    def _settles_at_centre(self) -> bool:
+        """Say whether the parameters should first be fitted to the centre, as a plug-in is.
+
+        A random draw can give a slope the wrong sign, and a constraint can spoil the reflection
+        that would undo this. The centre of discrete draws may be the same for every unit.
+        """
+        return self.tune and self.partial.constraint is not None and not self.partial.stepped
 
     def _random_draw(self, scores: np.ndarray, values: Values) -> np.ndarray:
         """Return the scores of a stored draw that the likelihood allows, or else those given."""
@@ -202,6 +221,7 @@ class AISStep(StageOneStep):
         partial = op.stage_one
         if op.auto_step:
             return Competence.PREFERRED if partial.suits_iis else Competence.IDEAL
-        if partial.stepped or partial.density is None:  # PyMC would pick a step that cannot mix.
+        # PyMC would pick a step that cannot mix.
+        if partial.stepped or partial.whole or partial.density is None:
             raise ValueError(no_gradient_message(partial))
         return Competence.INCOMPATIBLE

@@ -1,5 +1,6 @@
 """``StageOneDraws``, the variable that users put in a model."""
 
+import warnings
 from typing import Any
 
 from pytensor.tensor import TensorVariable
@@ -34,10 +35,10 @@ class StageOneDraws:
         that :func:`read_draws` found, are used without being asked for.
     kind : {"auto", "continuous", "zero_inflated", "count", "ordinal", "categorical"} or list
         What values the units take; a list has one entry for each unit, or for each column of the
-        last axis. By default whole numbers are ``"ordinal"``: each unit keeps to the values in
-        its own draws, and the variable holds integers. A ``"count"`` is the same, except that a
-        plug-in fit may average it. ``"categorical"`` classes have no order, and are taken as
-        independent. ``"zero_inflated"`` is continuous but for a mass on one value or a few.
+        last axis. Whole numbers stay whole, and the variable then holds integers. An ``"ordinal"``
+        unit keeps to the values in its own draws. A plug-in fit may average a ``"count"``.
+        ``"categorical"`` classes have no order, and are taken as independent.
+        ``"zero_inflated"`` is continuous but for a mass on one value or a few.
     constraint : {"auto", "sum", "ordered", "none"}
         Whether every draw sums to a constant, or keeps its values in one order, along an axis.
         Every posterior draw then does so too. By default this is detected and logged.
@@ -53,7 +54,8 @@ class StageOneDraws:
         Bounds that the exposures cannot cross.
     auto_step : bool
         Whether plain ``pm.sample()`` assigns this package's step. Set it to False to leave the
-        variable to NUTS, as ``nuts_sampler="nutpie"`` requires.
+        variable to NUTS, as ``nuts_sampler="nutpie"`` requires. Draws that are only rounded or
+        clipped are then taken as continuous, with a warning.
 
     Returns
     -------
@@ -116,6 +118,14 @@ class StageOneDraws:
             )
             parsed, options, _ = select_units(parsed, options, *placed)
             partial = PartialPosterior.estimate(parsed, options)
+        if not auto_step and partial.nearly_continuous:
+            warnings.warn(
+                f"With auto_step=False, {name!r} is taken as continuous for NUTS to sample, "
+                f"though {partial.why_not_smooth}. Confirm this with kind='continuous', or leave "
+                "auto_step out to keep the draws' own kind.",
+                stacklevel=2,
+            )
+            partial = partial.as_continuous()
         return register(model, name, partial, dims, auto_step)
 
     from_summary = staticmethod(from_summary)

@@ -110,6 +110,13 @@ def test_an_order_is_kept(name, log):
     assert StageOne(draws, constraint="none", dependence="independent")._partial.constraint is None
 
 
+def test_sorted_draws_get_no_shared_scale():
+    rng = np.random.default_rng(0)
+    draws = np.sort(rng.normal(size=(200, 20)) / np.sqrt(rng.gamma(2, 0.5, (200, 1)))).round(2)
+    assert StageOne(draws, constraint="none")._partial.density.dependence.nu < 20
+    assert StageOne(draws)._partial.density.dependence.nu == np.inf
+
+
 @pytest.mark.parametrize("shared", [0.0, 1.0])
 def test_units_that_are_merely_far_apart_are_not_constrained(shared):
     rng = np.random.default_rng(0)

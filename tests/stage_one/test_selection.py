@@ -197,11 +197,11 @@ def test_the_widening_is_measured_and_one_wild_row_does_not_set_it(rng, nu, expe
     weights = effect_weights(marginals, dependence, own)
     wider = widen(dependence, weights, 4.0)
     assert weights @ wider.multiply(weights) == pytest.approx(4.0)
-    ratio = held_out_ratio([(marginals, dependence, wider.sample(2000, rng))], own)
+    ratio = held_out_ratio([(marginals, dependence, wider.sample(2000, rng))], own, None, nu > 100)
     assert ratio == pytest.approx(expected, rel=4 * np.sqrt(2 / 2000))
     unseen = dependence.sample(200, rng)
     unseen[0] += 100 * dependence.multiply(weights)
-    assert held_out_ratio([(marginals, dependence, unseen)], own) == 1
+    assert held_out_ratio([(marginals, dependence, unseen)], own, None, nu > 100) == 1
 
 
 def test_too_few_rows_for_the_sample_covariance_are_refused_in_a_refit(rng):

@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 import pymc_twostage as ts
-from tests.checks import sample
+from tests.checks import assert_mean, sample
 
 
 @pytest.mark.slow
@@ -25,3 +25,20 @@ def test_the_washington_draws_mix(washington):
         assert az.rhat(chains) <= 1.01
         assert az.ess(chains) >= 400
     np.testing.assert_array_equal(*posterior["zeta"].sel(county=["98154", "98164"]).transpose())
+
+
+@pytest.mark.slow
+def test_rounding_the_washington_draws_leaves_the_slope_as_it_was(washington):
+    rng = np.random.default_rng(1)
+    rows = washington.to_numpy(float)
+    rows = rng.permutation(30 * rows / np.sqrt(rows.var(axis=0).mean()))[:101]
+    y, slopes = rng.normal(4 * rows[0] / 42, np.sqrt(2)), []
+    for draws in (rows[1:], rows[1:].round()):
+        with pm.Model():
+            zeta = ts.StageOneDraws("zeta", draws) / 42
+            mean = pm.Normal("intercept", 0, 30) + pm.Normal("slope", 0, 30) * zeta
+            pm.Normal("y", mean, pm.HalfNormal("sigma", 5), observed=y)
+            slopes.append(sample(500, tune=500).posterior["slope"].to_numpy())
+    # The two densities are separate estimates, each off by about a quarter of a posterior sd.
+    assert_mean(slopes[1], slopes[0].mean(), slopes[0].std() / 4)
+    assert slopes[1].std() == pytest.approx(slopes[0].std(), rel=0.3)

@@ -27,6 +27,7 @@ KINDS = {
     "balanced": SCORES - SCORES.mean(axis=1, keepdims=True),
     "gaps": np.random.default_rng(0).gamma(2, size=(200, 4)).cumsum(axis=1),
     "sorted": np.sort(SCORES).round(1),
+    "rounded": (20 + 5 * SCORES).round(),
 }
 
 
@@ -116,6 +117,55 @@ def test_a_dependent_map_indexes_a_tensor_and_matches_enumeration():
     assert abs(total.mean() - wrong.sum(axis=0) @ maps.sum(axis=1)) > Z * np.hypot(
         mcse(total), error
     )
+
+
+@pytest.mark.both
+@pytest.mark.parametrize("use", ["index", pytest.param("number", marks=pytest.mark.slow)])
+def test_rounded_draws_match_enumeration(use):
+    prior = stats.multivariate_normal([20, 24], [[16, 12], [12, 16]])
+    draws, y = prior.rvs(4000, random_state=0).round(), np.array([2.5, 2.4])
+    levels = np.arange(45)
+    with pm.Model():
+        counts = ts.StageOneDraws("counts", draws)
+        mean = pm.math.constant(levels / 10)[counts] if use == "index" else counts / 10
+        pm.Normal("y", mean + pm.Normal("shift", 0, 0.2), 0.2, observed=y)
+        found = sample(1000).posterior["counts"].to_numpy()
+    assert counts.owner.op.stage_one.rounded
+    assert found.dtype == np.int64
+    pairs = np.array(list(itertools.product(levels, repeat=2)))
+    exact = prior.pdf(pairs) * stats.multivariate_normal(y, 0.04 * (1 + np.eye(2))).pdf(pairs / 10)
+    for contrast in ([1, 0], [1, -1]):
+        values, own = pairs @ contrast, found @ contrast
+        centre = np.average(values, weights=exact)
+        variance = np.average((values - centre) ** 2, weights=exact)
+        assert_mean(own, centre, np.sqrt(variance / 1000))
+        assert_mean((own - centre) ** 2, variance, variance * np.sqrt(2 / 1000))
+
+
+@pytest.mark.parametrize("draws", [KINDS["rounded"], np.maximum(SCORES, -1.3)])
+@pytest.mark.usefixtures("interpreted")
+def test_slight_ties_are_smoothed_where_a_gradient_or_a_density_is_needed(draws):
+    with pytest.warns(UserWarning, match="taken as continuous"):
+        model, zeta, _ = variable(draws, auto_step=False)
+    declared = variable(draws, kind="continuous")[1]
+    assert pm.logp(zeta, draws[0]).eval() == pm.logp(declared, draws[0]).eval()
+    assert np.isfinite(model.compile_dlogp()(model.initial_point())).all()
+
+    model, zeta, _ = variable(draws)
+    with model:
+        pm.Normal("y", zeta, 3.0, observed=draws[0])
+        picked = sample(20, tune=0, chains=1, step=ts.AISStep(zeta, method="resample"))
+        assert np.isin(picked.posterior["zeta"], draws).all()
+        with pytest.warns(UserWarning, match="as if it were continuous"):
+            found = ts.log_likelihood(picked).log_likelihood["y"].to_numpy()
+    assert (found < stats.norm(0, 3).logpdf(0)).all()
+    assert np.isfinite(found).all()
+
+
+def test_classes_are_never_smoothed_for_a_gradient():
+    model = variable(KINDS["classes"], auto_step=False)[0]
+    with model, pytest.raises(ValueError, match="no gradient"):
+        sample(5)
 
 
 @pytest.mark.slow

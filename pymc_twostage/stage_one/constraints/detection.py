@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import numpy as np
 from scipy import special
@@ -11,10 +11,14 @@ from pymc_twostage.stage_one.constraints.forms import (
     Balanced,
     Constraint,
     Increments,
+    Rounded,
     Shares,
     Sorted,
 )
 from pymc_twostage.stage_one.draws.checked import Draws
+from pymc_twostage.stage_one.draws.kinds import Kind
+from pymc_twostage.stage_one.draws.rounding import find_lattice, seen_range
+from pymc_twostage.stage_one.draws.sites import looks_dependent
 from pymc_twostage.stage_one.options import Options
 
 #: A sum is constant if its sd is this small a part of what independent elements would give it.
@@ -64,6 +68,36 @@ def find_constraint(draws: Draws, options: Options, whole: bool) -> list[Constra
     if sums:
         return [_keep_sum(draws, options, sums[0], whole)]
     return _keep_order(flat, options, orders[0], whole) if orders else []
+
+
+def with_rounding(draws: Draws, options: Options, forms: list[Constraint]) -> list[Constraint]:
+    """Have dependent whole numbers fitted as continuous and then rounded, if they look rounded.
+
+    A step for each value that was drawn would be mostly noise, which hides the dependence.
+    """
+    flat, name = draws.flat, options.dependence if isinstance(options.dependence, str) else ""
+    summed = forms and not isinstance(forms[0], Sorted)
+    if summed or name == "independent" or (options.kind >= Kind.ORDINAL).any():
+        return forms
+    if (lattice := find_lattice(flat)) is None:
+        return forms
+    varies, elements = np.ptp(flat, axis=0) > 0, np.arange(flat.shape[1])
+    if not forms:
+        if name == "auto" and not looks_dependent(flat[:, varies], draws.weights, elements[varies]):
+            return forms
+        # The range of the draws keeps a count from going negative, and an index in bounds.
+        least, most = seen_range(flat)
+        lower, upper = np.maximum(options.lower, least), np.minimum(options.upper, most)
+        lower, upper = (np.where(varies, x, flat[0])[:, None] for x in (lower, upper))
+        total, share = np.full(len(elements), np.nan), np.zeros(lower.shape)
+        form: Constraint = Rounded(elements[:, None], total, lower, upper, share, True)
+    else:
+        lower, upper = (x.clip(flat.min(), flat.max()) for x in (forms[0].lower, forms[0].upper))
+        form = forms[0]
+    (origin, step), held = lattice, lower == upper
+    lower = np.where(held, lower, lower + (origin - lower) % step)
+    upper = np.where(held, upper, upper - (upper - origin) % step)
+    return [replace(form, lower=lower, upper=upper, lattice=lattice)]
 
 
 def warn_of_partial_constraint(draws: Draws) -> None:

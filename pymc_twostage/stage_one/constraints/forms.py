@@ -1,4 +1,4 @@
-"""Maps from free values to rows that sum to a constant or are in order.
+"""Maps from free values to rows that sum to a constant, are in order or are rounded.
 
 Free values have the shape of the flat elements, and the density is fitted to them. Methods that
 take ``xp`` work on NumPy arrays and on PyTensor graphs, of shape ``(..., elements)``.
@@ -20,7 +20,7 @@ class Constraint:
 
     #: The elements of each group, a row for each. Every element is in one group.
     groups: np.ndarray
-    #: The value that each group sums to, or NaN for an order.
+    #: The value that each group sums to, or NaN if it has no fixed sum.
     total: np.ndarray
     #: In the layout of ``groups``: the least and greatest values, which are equal for a constant.
     lower: np.ndarray
@@ -29,6 +29,8 @@ class Constraint:
     share: np.ndarray
     #: Whether the elements are whole numbers.
     whole: bool
+    #: If continuous free values are to be rounded: one value that they take, and the step.
+    lattice: tuple[int, int] | None = None
 
     #: The name in saved files.
     name: ClassVar[str]
@@ -73,6 +75,9 @@ class Constraint:
         """Say whether rows meet the constraint."""
         grouped = elements[..., self.groups]
         inside = ((grouped >= self.lower) & (grouped <= self.upper)).all(axis=-1)
+        if self.lattice:
+            met = (grouped - self.lattice[0]) % self.lattice[1] < 0.5
+            inside &= (met | (self.lower == self.upper)).all(axis=-1)
         if np.isnan(self.total).any():
             return (inside & (grouped[..., 1:] >= grouped[..., :-1]).all(axis=-1)).all(axis=-1)
         slack = 1e-5 * xp.abs(grouped).sum(axis=-1)
@@ -86,6 +91,12 @@ class Constraint:
 
     def _pull_back(self, elements: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return gradient
+
+    def _on_lattice(self, free: Any, xp: ModuleType) -> Any:
+        if self.lattice:
+            origin, step = self.lattice
+            free = origin + step * xp.floor((free - origin) / step + 0.5)
+        return xp.clip(free, self.lower, self.upper)
 
     def _rounded(self, elements: Any, xp: ModuleType) -> Any:
         """Round whole numbers through their running sum, which keeps their total."""
@@ -196,7 +207,16 @@ class Sorted(Constraint):
     name, description = "sorted", "ordered values, kept so by sorting"
 
     def _apply(self, free: Any, xp: ModuleType) -> Any:
-        return xp.sort(xp.clip(free, self.lower, self.upper), axis=-1)
+        return xp.sort(self._on_lattice(free, xp), axis=-1)
 
 
-CONSTRAINTS = {form.name: form for form in (Shares, Balanced, Increments, Sorted)}
+class Rounded(Constraint):
+    """Whole numbers, as continuous values that are rounded. Each element is a group."""
+
+    name, description = "rounded", "whole numbers, kept so by rounding"
+
+    def _apply(self, free: Any, xp: ModuleType) -> Any:
+        return self._on_lattice(free, xp)
+
+
+CONSTRAINTS = {form.name: form for form in (Shares, Balanced, Increments, Sorted, Rounded)}

@@ -40,7 +40,7 @@ def estimate(
     search = Search(window(draws), CHOOSING_WORK, report)
     if name not in SEARCHED:
         return _fit_given(draws, search.rank_shapes(marginals, plain)[0], dependence)
-    scaled = draws.size > 1 and (name == "auto" or marginals != "normal")
+    scaled = draws.scalable and draws.size > 1 and (name == "auto" or marginals != "normal")
     best = search.best(marginals, name, plain, scaled)
     if search.draws is not draws or FOLDS * draws.values.size > CHOOSING_WORK:
         search = Search(draws, _CALIBRATING_WORK, report)
@@ -115,7 +115,9 @@ def _shortfalls(draws: SiteDraws, trial: Trial, folds: Folds) -> list[tuple[np.n
         dependence, amount = calibrated(trial, training, amount)
         fits.append((marginals, dependence, test))
     components = (draws.component == k for k in np.unique(draws.component))
-    ratios = ((own, held_out_ratio(fits, own, folds.weights)) for own in components)
+    # Draws that were free to have a shared scale and chose none have light tails.
+    light_tails = draws.scalable and math.isinf(trial.calibration.nu)
+    ratios = ((own, held_out_ratio(fits, own, folds.weights, light_tails)) for own in components)
     return [(own, ratio) for own, ratio in ratios if ratio > 1]
 
 

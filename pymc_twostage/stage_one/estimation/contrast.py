@@ -52,7 +52,8 @@ def effect_weights(marginals: Marginals, dependence: Dependence, own: np.ndarray
 def held_out_ratio(
     folds: Sequence[tuple[Marginals, Dependence, np.ndarray]],
     own: np.ndarray,
-    row_weights: np.ndarray | None = None,
+    row_weights: np.ndarray | None,
+    light_tails: bool,
 ) -> float:
     """Return the ratio to widen by, from each fold's fit and unseen scores."""
     squares, nu = [], folds[0][1].nu
@@ -63,9 +64,9 @@ def held_out_ratio(
     ratio = float(np.average(np.minimum(squares, _WILDEST * np.median(squares)), None, row_weights))
     if ratio < 1 + _STANDARD_ERRORS * math.sqrt(2 / effective_count(row_weights, len(squares))):
         return 1.0
-    if math.isinf(nu):
-        # With no shared scale the outcome's spread measures the effect too. On kriged fields the
-        # posterior is then closest to the exact one at about half the widening, on the log scale.
+    if light_tails:
+        # The outcome's spread then measures the effect too. On kriged fields the posterior is
+        # closest to the exact one at about half the widening, on the log scale.
         ratio = math.sqrt(ratio)
     return ratio if ratio > _LEAST_RATIO else 1.0
 

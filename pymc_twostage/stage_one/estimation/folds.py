@@ -32,6 +32,8 @@ class SiteDraws:
     first: np.ndarray
     #: What to rank neighbours by, if the values are too noisy for that.
     guide: np.ndarray | None = None
+    #: Whether the density may have a shared scale.
+    scalable: bool = True
 
     @property
     def size(self) -> int:

@@ -7,14 +7,15 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pymc_twostage.stage_one.constraints.detection import find_constraint
-from pymc_twostage.stage_one.constraints.forms import Constraint
+from pymc_twostage.stage_one.constraints.detection import find_constraint, with_rounding
+from pymc_twostage.stage_one.constraints.forms import Constraint, Sorted
 from pymc_twostage.stage_one.copula import CopulaDensity
 from pymc_twostage.stage_one.dependence.estimators import Geography
 from pymc_twostage.stage_one.dependence.time_axis import TimeAxis
 from pymc_twostage.stage_one.draws import sites
 from pymc_twostage.stage_one.draws.checked import Draws
 from pymc_twostage.stage_one.draws.kinds import Kind, guess_kinds, implied_bounds, is_whole
+from pymc_twostage.stage_one.draws.rounding import looks_rounded
 from pymc_twostage.stage_one.estimation import agreement
 from pymc_twostage.stage_one.estimation.continuous import FEWEST_TO_SELECT, estimate, repeat
 from pymc_twostage.stage_one.estimation.discrete import estimate_tied
@@ -40,6 +41,7 @@ def fit_draws(
     bounded = replace(options, lower=bounds[0], upper=bounds[1])
     unordered = (kinds == Kind.CATEGORICAL).any() and options.constraint == "auto"
     forms = [] if unordered and flat.max() > 1 else find_constraint(draws, options, whole)
+    forms = with_rounding(draws, options, forms) if whole else forms
     # One thread: the choice must not depend on the machine's core count.
     with threadpool_limits(1):
         for constraint in [*forms, None]:
@@ -79,11 +81,19 @@ def _fit_free_values(
         declared = np.full(len(kinds), Kind.ORDINAL) if constraint.whole else options.kind
         kinds = guess_kinds(free, declared, lower, upper)
     site = sites.find_sites(free, tied=kinds > Kind.CONTINUOUS)
+    if constraint is not None and constraint.lattice:
+        step = constraint.lattice[1]
+        options = replace(options, lower=options.lower - step / 2, upper=options.upper + step / 2)
+        # An order pins down the other elements. Elsewhere they keep the steps of their own values.
+        smooth = looks_rounded(free, step) | isinstance(constraint, Sorted)
+        kinds = np.where(smooth, Kind.CONTINUOUS, kinds)
     elements, own = sites.first_elements(site), _site_options(options, site)
     kinds = kinds[elements]
     if (kinds == Kind.CONTINUOUS).all():
         values = _site_draws(draws, free, own, elements, kinds)
         _check_enough(values.distinct, values.size, own)
+        # Sorting hides a rough row, so an outcome would drive a shared scale far too high.
+        values = replace(values, scalable=not isinstance(constraint, Sorted))
         return site, estimate(values, own.marginals, own.dependence, Progress(_TASK))
 
     def take(some: np.ndarray) -> SiteDraws:
