@@ -60,3 +60,10 @@ def test_rounding_does_not_hide_a_tight_dependence():
     draws = (100 * rng.normal(size=(100, 1)) + rng.normal(size=(100, 30))).round()
     gaps = np.diff(simulate(StageOne(draws, constraint="none")._partial, 2000))
     assert gaps.std() == pytest.approx(np.diff(draws).std(), rel=0.25)
+
+
+def test_many_classes_that_agree_but_have_no_order_get_a_warning():
+    rng = np.random.default_rng(0)
+    shared, own = rng.integers(20, size=(300, 1)), rng.integers(20, size=(300, 10))
+    with pytest.warns(UserWarning, match="take the same value together"):
+        assert StageOne(np.where(rng.random(own.shape) < 0.7, shared, own))._partial.rounded

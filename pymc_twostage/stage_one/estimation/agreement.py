@@ -35,6 +35,8 @@ def warn_of_lost_dependence(
     count = int(np.clip(2e7 // len(kinds), 100, _SIMULATED))
     scores = density.dependence.sample(count, np.random.default_rng(0))[:, discrete]
     simulated = density.marginals.take(discrete).forward(scores)[0]
+    # Continuous values that are to be rounded take the nearest level.
+    simulated = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, simulated)]
     fitted = _excess_agreement(simulated, np.ones(count), levels)[pairs].mean()
     agree = (values == values[:, pairs[1]]).mean(axis=1)
     noise = agree.std() * math.sqrt(1 / effective_count(weights[half:], half) + 1 / count)

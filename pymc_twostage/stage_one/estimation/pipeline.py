@@ -81,28 +81,33 @@ def _fit_free_values(
         declared = np.full(len(kinds), Kind.ORDINAL) if constraint.whole else options.kind
         kinds = guess_kinds(free, declared, lower, upper)
     site = sites.find_sites(free, tied=kinds > Kind.CONTINUOUS)
+    elements, fitted_as, is_sorted = (
+        sites.first_elements(site),
+        kinds,
+        isinstance(constraint, Sorted),
+    )
     if constraint is not None and constraint.lattice:
         step = constraint.lattice[1]
         options = replace(options, lower=options.lower - step / 2, upper=options.upper + step / 2)
         # An order pins down the other elements. Elsewhere they keep the steps of their own values.
-        smooth = looks_rounded(free, step) | isinstance(constraint, Sorted)
-        kinds = np.where(smooth, Kind.CONTINUOUS, kinds)
-    elements, own = sites.first_elements(site), _site_options(options, site)
-    kinds = kinds[elements]
-    if (kinds == Kind.CONTINUOUS).all():
-        values = _site_draws(draws, free, own, elements, kinds)
+        fitted_as = np.where(looks_rounded(free, step) | is_sorted, Kind.CONTINUOUS, kinds)
+    own, kinds, fitted_as = _site_options(options, site), kinds[elements], fitted_as[elements]
+    if (fitted_as == Kind.CONTINUOUS).all():
+        values = _site_draws(draws, free, own, elements, fitted_as)
         _check_enough(values.distinct, values.size, own)
         # Sorting hides a rough row, so an outcome would drive a shared scale far too high.
-        values = replace(values, scalable=not isinstance(constraint, Sorted))
-        return site, estimate(values, own.marginals, own.dependence, Progress(_TASK))
+        values = replace(values, scalable=not is_sorted)
+        density = estimate(values, own.marginals, own.dependence, Progress(_TASK))
+    else:
 
-    def take(some: np.ndarray) -> SiteDraws:
-        return _site_draws(draws, free, own.take(some), elements[some], kinds[some])
+        def take(some: np.ndarray) -> SiteDraws:
+            return _site_draws(draws, free, own.take(some), elements[some], fitted_as[some])
 
-    first = sites.copied_rows(free[:, elements], kinds > Kind.CONTINUOUS)
-    _check_enough(distinct_count(first, draws.weights), len(elements), own)
-    density = estimate_tied(take, kinds, own.marginals, own.dependence, Progress(_TASK))
-    if isinstance(own.dependence, str) and own.dependence != "independent":
+        first = sites.copied_rows(free[:, elements], fitted_as > Kind.CONTINUOUS)
+        _check_enough(distinct_count(first, draws.weights), len(elements), own)
+        density = estimate_tied(take, fitted_as, own.marginals, own.dependence, Progress(_TASK))
+    searched = isinstance(own.dependence, str) and own.dependence != "independent"
+    if searched and (kinds >= Kind.COUNT).any():
         agreement.warn_of_lost_dependence(free[:, elements], draws.weights, kinds, density)
     return site, density
 
