@@ -37,7 +37,7 @@ def agree(groups: Sequence[np.ndarray], slack: float = 0.02) -> bool:
     means = np.array([rows.mean(axis=0) for rows in flat])
     within = np.mean([rows.var(axis=0, ddof=len(rows) > 1) for rows in flat], axis=0)
     ratio = means.var(axis=0, ddof=1) / (within + 1e-20 * means[0] ** 2 + 1e-100)  # for rounding
-    return np.nan_to_num(ratio).mean() < slack + 6 / min(map(len, flat))
+    return np.nan_to_num(ratio).mean() < slack + (2 + 4 / len(ratio)) / min(map(len, flat))
 
 
 def look_imputed(values: np.ndarray) -> bool:

@@ -33,7 +33,10 @@ def read_object(source: Any, request: ReadRequest) -> xr.DataArray:
         return _read_collection(source, request)
     if isinstance(source, list | tuple):
         if not all(isinstance(p, Mapping | Table) or np.ndim(p) > 1 for p in source):
-            raise TypeError("a list must hold a file, table or array for each chain.")
+            raise TypeError(
+                "a list must hold a file, table or matrix for each chain. If it holds a vector "
+                "for each draw, bind them first: np.array(draws), or do.call(rbind, draws) in R."
+            )
         return read_parts([("", part) for part in source], read_object, request)
     if request.group is not None:
         raise ValueError(f"there are no groups, sheets or objects for group={request.group!r}.")

@@ -12,7 +12,7 @@ ANONYMOUS = "|v|x|col|column|var"
 
 _LOOSE = "sample|replicate|rep|member"
 _DRAW = f"draw|iteration|iter|simulation|sim|reali[sz]ation|imputation|imp|{_LOOSE}"
-_DRAW += "|ensemble|bootstrap|boot"
+_DRAW += "|ensemble|bootstrap|boot|mi m"
 _COUNTER = r"((input|mcmc|posterior|post|ensemble) )?({})s?( ?(id|no|num|number|index|idx))?"
 _CHAIN = "chains?|chain id|walkers?"
 _DRAW_RUN = re.compile(
@@ -50,13 +50,16 @@ is_place_or_time = _spelled(
 #: A coordinate, a size or a summary.
 is_measure = _spelled(
     r"x|y|lon|long|longitude|lat|latitude|easting|northing|geometry|n|(.* )?(pop|population|weight)"
-    r"|mean|median|sd|se|std|lower|upper|deaths|cases"
+    r"|mean|median|sd|se|std|lower|upper|deaths|cases|estimate|(std|est|standard) err(or)?|lwr|upr"
+    r"|[lu]c[li]|(conf|ci) (low|high|lower|upper)|q?(2|97) 5"
 )
+is_imputation = _spelled("imp|imputation|mi m|mj")
 is_span = _spelled("time|age|year|day")
 is_list_of_ids = _spelled("ids|labels|units")
-is_summary = _spelled(r"summary|means?|medians?|sds?|q\d[\d ]*|rhat|n eff|inits")
+is_summary = _spelled(r"summary( .*)?|means?|medians?|sds?|q\d[\d ]*|rhat|n eff|inits")
 is_log_weight = _spelled(r"log ?(importance |sample )?(weights?|wts?|w)")
 is_weight = _spelled(r"((importance|sample|draw|posterior|normali[sz]ed) )?(weights?|wts?)")
+_is_statistic = _spelled("deviance|lprior|seed|log ?(prior|like?|likelihood|post|posterior)")
 _is_row_names = _spelled(rf"{ROW_NAMES}s?|row|row names|unnamed \d+")
 
 
@@ -67,7 +70,7 @@ def is_row_names(name: Hashable) -> bool:
 
 def is_sampler_statistic(name: Hashable) -> bool:
     """Say whether a sampler wrote this about itself."""
-    return str(name).endswith("__") or words(name) in ("deviance", "lprior", "seed")
+    return str(name).endswith("__") or _is_statistic(name)
 
 
 def id_rank(name: Hashable) -> int:

@@ -1,7 +1,7 @@
 """Join several files or tables: as chains, as imputations, or as slices such as years."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,13 +13,20 @@ import xarray as xr
 from pymc_twostage.io import names
 from pymc_twostage.io.arrays import agree
 from pymc_twostage.io.request import FILE, Reading, ReadRequest, UnclearError, blaming, choose
-from pymc_twostage.io.tables.layouts import crossing
+from pymc_twostage.io.tables.by_row import constants
+from pymc_twostage.io.tables.evidence import crossing
 from pymc_twostage.io.tables.table import Column, Table, are_distinct
 from pymc_twostage.io.variables import LOG_WEIGHT
-from pymc_twostage.stage_one.draws.labels import match_labels, preview
+from pymc_twostage.stage_one.draws.labels import label_key, match_labels, preview
 
 _IMPUTATION = "imputation"
-_YEAR = re.compile(r"(?<!\d)(?<!seed)(?<!seed.)(?:19|20)\d\d(?!\d)")
+#: In a file's name: what numbers a chain, and then a date, a code or a word.
+_OF_CHAIN = re.compile(
+    r"seed[\W_]*\d+|chain[\W_]*[a-z]+|(?<![a-z])(first|second|third|one|two|three|four(th)?)", re.I
+)
+_TELLING = re.compile(
+    r"(?<!\d)(?:(?:19|20)\d\d(?:[-_.]?[01]\d(?:[-_.]?[0-3]\d)?)?|\d{5,11})(?!\d)|[^\W\d_]{2,}"
+)
 
 
 def read_parts(
@@ -32,10 +39,16 @@ def read_parts(
         raise ValueError("the list is empty. Pass a file, table or array for each chain.")
     parts = [(name, Table.of(p) if isinstance(p, pd.DataFrame) else p) for name, p in parts]
     tables = [part for _, part in parts if isinstance(part, Table) and not part.sampled]
+    telling = {tuple(_TELLING.findall(_OF_CHAIN.sub("", name))) for name, _ in parts}
+    by_name = "the word, code or year in their names" * (len(telling) > 1)
     if len(tables) == len(parts) > 1 and len({(*t.names, len(t)) for t in tables}) == 1:
         if not request.draw and (sign := _sign_of_imputation(tables, request)) is not None:
             imputations = Reading({"draw": (_IMPUTATION,)}, "a draw in each table")
             chains = Reading({"draw": (FILE,)}, "a chain in each table", sign)
+            keys = _places_and_times(pd.DataFrame([constants(t.columns) for t in tables]))
+            if sign and (keys or by_name):
+                problem = f"no table has draws, and they differ in {preview(keys) or by_name}"
+                raise UnclearError(problem, [imputations])
             request = choose([imputations, chains], request)
         if request.draw == (_IMPUTATION,) and tables[0].find(_IMPUTATION) is None:
             request.notes.append(f"a draw in each of {len(parts)} tables")
@@ -45,7 +58,7 @@ def read_parts(
     for name, part in parts:
         with blaming(name):
             pieces.append(read(part, inner))
-    return _join(pieces, [name for name, _ in parts], request) if parts[1:] else pieces[0]
+    return _join(pieces, [name for name, _ in parts], by_name, request) if parts[1:] else pieces[0]
 
 
 def _sign_of_imputation(tables: Sequence[Table], request: ReadRequest) -> str | None:
@@ -92,18 +105,19 @@ def _stacked(tables: Sequence[Table], request: ReadRequest) -> Table:
     return replace(first, columns=columns, lines=np.concatenate([t.lines for t in tables]))
 
 
-def _join(pieces: list[xr.DataArray], files: list[str], request: ReadRequest) -> xr.DataArray:
+def _join(
+    pieces: list[xr.DataArray], files: list[str], by_name: str, request: ReadRequest
+) -> xr.DataArray:
     """Pool the pieces as chains, unless they show that they are of different years or the like."""
     facts = pd.DataFrame([_facts(piece) for piece in pieces])
+    if FILE not in request.draw and (dim := _divided_along(pieces)) and dim not in facts:
+        return _concatenated(pieces, dim, "file", request)
     keys = [key for key in facts if facts[key].nunique(dropna=False) > 1]
     pieces = [piece.drop_vars(set(keys) - set(piece.dims), errors="ignore") for piece in pieces]
     keys = [key for key in keys if not (names.is_draw(key) or names.is_run(key))]
-    named = [k for k in keys if names.is_place_or_time(names.words(k).split(" ")[0])]
-    named = [k for k in named if not any(isinstance(x, float) and x % 1 for x in facts[k])]
-    named += [key for key in keys if key in pieces[0].dims]
+    named = _places_and_times(facts) + [key for key in keys if key in pieces[0].dims]
     if FILE in request.draw or not (named or FILE in request.unit):
-        dated = len({tuple(_YEAR.findall(name)) for name in files}) > 1
-        sign = preview(keys) or "the year in their names" * dated
+        sign = preview(keys) or by_name
         pieces = _aligned(pieces, "chain")
         values = [piece.values for piece in pieces]
         if FILE not in request.draw and sign and not agree(values):
@@ -127,6 +141,25 @@ def _join(pieces: list[xr.DataArray], files: list[str], request: ReadRequest) ->
     return _side_by_side(pieces, dim, facts[dim], request)
 
 
+def _places_and_times(facts: pd.DataFrame) -> list[Any]:
+    """Return the facts, such as a year, that set pieces apart. A run's time in seconds does not."""
+    keys = [key for key in facts if names.is_place_or_time(names.words(key).split(" ")[0])]
+    keys = [key for key in keys if facts[key].nunique(dropna=False) > 1]
+    return [key for key in keys if not any(isinstance(x, float) and x % 1 for x in facts[key])]
+
+
+def _divided_along(pieces: list[xr.DataArray]) -> Hashable:
+    """Return any dimension along which each piece has units of its own, as one state's file has."""
+    first = pieces[0]
+    if any(p.dims != first.dims or {*p.indexes} != {*first.indexes} for p in pieces):
+        return None
+    dims = [
+        d for d, ids in first.indexes.items() if not all(ids.equals(p.indexes[d]) for p in pieces)
+    ]
+    ids = [label_key(label) for dim in dims for piece in pieces for label in piece.indexes[dim]]
+    return dims[0] if len(dims) == 1 and len(set(ids)) == len(ids) else None
+
+
 def _facts(piece: xr.DataArray) -> dict[Hashable, Any]:
     """Return what holds for all of a piece, such as its year."""
     single = [d for d in piece.dims[1:] if piece.ndim > 2 and piece.sizes[d] == 1]
@@ -141,13 +174,23 @@ def _side_by_side(
     for label, piece in zip(labels, pieces, strict=True):
         slices[label].append(piece)
     pieces = _aligned([_pool(_aligned(part, "chain"), request) for part in slices.values()], dim)
+    draws = _concatenated(pieces, pd.Index([*slices], name=dim), dim, request)
+    return draws.transpose(*pieces[0].dims, dim)
+
+
+def _concatenated(
+    pieces: list[xr.DataArray], along: Any, what: Hashable, request: ReadRequest
+) -> xr.DataArray:
+    """Join pieces that hold different units, draw by draw."""
     weights = [piece.coords.get(LOG_WEIGHT, np.zeros(len(piece))) for piece in pieces]
     if not all(np.array_equal(other, weights[0]) for other in weights):
-        raise ValueError(f"each {dim!r} needs the same number of draws, with the same weights.")
-    request.notes.append(f"draw s of each {dim!r} is taken to belong with draw s of the others")
-    index = pd.Index([*slices], name=dim)
-    draws = xr.concat(pieces, index, coords="different", compat="equals", join="override")
-    return draws.transpose(*pieces[0].dims, dim)
+        raise ValueError(f"each {what!r} needs the same number of draws, with the same weights.")
+    request.notes.append(f"draw s of each {what!r} is taken to belong with draw s of the others")
+    counts = Counter(key for piece in pieces for key in piece.coords)
+    partial = [key for key in counts if counts[key] < len(pieces)]
+    request.leave_out(partial)
+    pieces = [piece.drop_vars(partial, errors="ignore") for piece in pieces]
+    return xr.concat(pieces, along, coords="different", compat="equals", join="override")
 
 
 def _aligned(pieces: Sequence[xr.DataArray], what: Hashable) -> list[xr.DataArray]:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
+from pymc_twostage.io.checks import check_values
 from pymc_twostage.io.containers import read_object
 from pymc_twostage.io.formats.encoding import refuse_undecoded
 from pymc_twostage.io.formats.files import expand, open_files
@@ -120,6 +121,7 @@ def read_draws(
             refuse_undecoded(label for index in draws.indexes.values() for label in index)
             if told.weights and LOG_WEIGHT not in draws.coords:
                 raise ValueError(f"weights={weights!r} names nothing with a value for each draw.")
+            check_values(draws.values.reshape(len(draws), -1), told.doubts)
         if isinstance(unit, str) and draws.ndim == 2 and unit not in (*draws.dims, *draws.coords):
             draws = draws.rename({draws.dims[1]: unit})
         return draws if labels is None else _relabel(draws, labels, told)
@@ -194,18 +196,5 @@ def _report(draws: xr.DataArray, origin: str, request: ReadRequest) -> None:
     )
     layout = "; ".join(dict.fromkeys(request.notes))
     _log.info("Read %d draws of %s from %s: %s.", len(draws), units, origin, layout)
-    values, doubts = draws.values.reshape(len(draws), -1), request.doubts
-    bad, used = ~np.isfinite(values), values.any(axis=1)
-    if (empty := bad.all(axis=1)).any():
-        doubts.append(
-            f"{empty.sum()} draw(s) are missing for every unit, at position "
-            f"{preview(np.flatnonzero(empty).tolist())}. Drop them with .dropna('draw', how='all')"
-        )
-    if count := bad[~empty].any(axis=0).sum():
-        doubts.append(f"{count} unit(s) have missing or infinite draws, and cannot enter a model")
-    if 10 < (count := used.sum()) < len(used) - 4 and used[:count].all():
-        doubts.append(
-            f"the draws are all zero after the first {count}. If the run stopped, keep only those"
-        )
-    for doubt in dict.fromkeys(doubts):
+    for doubt in dict.fromkeys(request.doubts):
         _log.warning("In %s, %s.", origin, doubt)

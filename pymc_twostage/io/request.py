@@ -99,6 +99,8 @@ def with_offers(
         except (ValueError, TypeError) as fault:
             more = getattr(fault, "readings", [])[:3] if step < _MOST_STEPS else []
             more = [r._replace(meaning=reading.meaning or r.meaning) for r in more]
+            if request.var_name is not None:  # another variable is no way to read this one
+                more = [r for r in more if "var_name" not in r.arguments]
             if not (offers := [found for r in more for found in attempt(told, r, step + 1)]):
                 cause = str(fault).removeprefix(str(error).partition(": ")[0] + ": ")  # the file
                 failures.append(f"{_spell(told)} fails: {cause.rstrip('.')}")

@@ -45,11 +45,17 @@ def has_indices(names: Sequence[Hashable]) -> bool:
 
 
 def elements_of(names: Sequence[Hashable], var_name: str) -> list[Any]:
-    """Return the names of a variable's elements. Letter case counts only if it must."""
+    """Return the names of a variable's elements. Letter case counts only if it must.
+
+    Failing ``zeta[1]`` and ``zeta.1``, they may be spelled as ``zeta_1`` or ``Predictor:1`` is.
+    """
     bases = {name: split_name(name)[0] for name in names}
     alike = {base for base in bases.values() if base.casefold() == var_name.casefold()}
     wanted = alike.pop() if len(alike) == 1 else var_name
-    return [n for n in names if bases[n] == wanted] or [n for n in names if str(n) == var_name]
+    found = [n for n in names if bases[n] == wanted] or [n for n in names if str(n) == var_name]
+    numbered = re.compile(rf"{re.escape(var_name)}([\W_]+|(?<=[^\W\d]))[0-9]+\)?")
+    loose = [] if found else [name for name in names if numbered.fullmatch(str(name))]
+    return found or (loose if is_counter(loose, r".*\D0*") and loose[1:] else [])
 
 
 def find_variable(names: Sequence[Hashable], request: ReadRequest) -> list[Any]:
@@ -74,8 +80,9 @@ def shape_variable(values: np.ndarray, names: Sequence[Hashable]) -> xr.DataArra
     ``"zeta[1]"``, which cannot be taken for the 1 of a model that counts from 0.
     """
     base, indices = split_name(names[0])[0], [split_name(name)[1] for name in names]
-    if indices == [()]:
-        return xr.DataArray(values, dims=("draw", "unit"), coords={"unit": [base]}, name=base)
+    if not any(indices):
+        name = None if names[1:] else base
+        return xr.DataArray(values, {"unit": [*map(str, names)]}, ("draw", "unit"), name)
     rank = len(indices[0])
     if len(set(indices)) < len(indices) or any(len(index) != rank for index in indices):
         raise ValueError(

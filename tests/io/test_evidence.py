@@ -60,6 +60,11 @@ def log(caplog):
         (long().pivot(index="fips", columns="draw", values="pm").rename_axis(None), None),
         ([pd.DataFrame({"id": FIPS, "pm": row, "age": [30, 41, 30, 52]}) for row in VALUES], None),
         (dict(wide(THETA)), "theta"),
+        (wide([f"theta_{i}" for i in range(1, 5)], sigma=LOGS), "theta"),
+        (wide([f"theta{i}" for i in range(1, 5)], Iteration=DRAW, LogPost=LOGS), None),
+        (by_unit("sample.{}", pid=[7, 900, 31, 5000]), None),
+        (pd.DataFrame({"fips": FIPS, "pm": [*VALUES.T]}), None),
+        ([by_unit(fips=FIPS)[:1], by_unit(fips=FIPS)[1:]], None),
     ],
 )
 def test_the_values_settle_it(source, var_name):
@@ -72,6 +77,8 @@ def test_the_values_settle_it(source, var_name):
         (by_unit("pm_{}").set_axis([53001, 53003, 53005, 53007]), None, {"draw": 1}),
         (by_unit("V{}"), None, {"draw": 1}),
         (VALUES.T, None, {"draw": 1}),
+        (by_unit("pm.{}", gauge=list("abcd")), None, {"draw": "pm.*"}),
+        (by_unit("MATH{:02}", pupil=[7, 900, 31, 5000]), "MATH", {"draw": "MATH*"}),
         (wide([f"sample_{i}" for i in range(4)]), None, {"draw": 0}),
         (long("t"), "pm", {"draw": "t"}),
         (long("s", "k", [1, 2, 3, 4]), "pm", {"draw": "s"}),
@@ -92,6 +99,7 @@ def test_the_error_offers_the_argument_that_settles_it(source, var_name, right):
 
 
 SHARED = RNG.normal(size=(30, 1)) + RNG.normal(0, 0.1, size=(30, 50))
+ALIKE = np.random.default_rng(1).normal(size=(30, 50))
 CROSSED = {"draw": np.repeat(DRAW[:10], 3), "member": np.tile([1, 2, 3], 10)}
 
 
@@ -110,6 +118,7 @@ CROSSED = {"draw": np.repeat(DRAW[:10], 3), "member": np.tile([1, 2, 3], 10)}
             "draw=['imputation']",
         ),
         ([wide(FIPS, job=7)[:15], wide(FIPS, job=8)[15:]], None, VALUES, "unit='file'"),
+        (wide([f"s{j + 1}" for j in range(50)], ALIKE, sample=DRAW + 500), None, ALIKE, "unit="),
         (SHARED, None, SHARED, "draw=1"),
         (wide([f"V{j + 1}" for j in range(50)], SHARED), None, SHARED, "draw=1"),
         (SHARED.T, None, SHARED.T, None),
@@ -165,6 +174,8 @@ def test_a_fault_in_the_likely_reading_is_shown():
         (wide(FIPS, draw=DRAW, sd=LOGS), None, "'sd'"),
         (wide(THETA, lp__=LOGS, mu=LOGS), "theta", "'lp__', 'mu'"),
         (long(state="WA"), None, "'state'"),
+        (long(**{".chain": np.nan}), None, "'.chain'"),
+        (wide(FIPS).set_axis(DRAW * 10), None, "'rowname'"),
         (pd.concat([long(variable="a"), long(variable="b")], ignore_index=True), "a", "'b'"),
         (by_unit(fips=FIPS[:2] * 2, year=[1, 1, 2, 2], lon=1.5), None, "'lon'"),
         ({"pm": VALUES, "no2": -VALUES}, "pm", "'no2'"),
@@ -176,11 +187,61 @@ def test_whatever_is_left_out_is_logged(source, var_name, lost, log):
     assert f"left out {lost}" in log.text
 
 
-def test_the_data_before_imputation_are_no_draw():
-    completed = long(".imp", ".id", [1, 2, 3, 4])
-    original = completed[:4].assign(**{".imp": 0, "pm": [1.5, np.nan, 2.5, np.nan]})
+@pytest.mark.parametrize(
+    ("counter", "ids"), [(".imp", ".id"), ("_mi_m", "_mi_id"), ("Imputation_", "id")]
+)
+def test_the_data_before_imputation_are_no_draw(counter, ids, log):
+    completed = long(counter, ids, [1, 2, 3, 4])
+    original = completed[:4].assign(**{counter: 0, "pm": [1.5, np.nan, 2.5, np.nan]})
     draws = read_draws(pd.concat([original, completed], ignore_index=True), "pm")
     np.testing.assert_array_equal(draws, VALUES)
+    assert "before imputation" in log.text
+
+
+def test_a_complete_imputation_numbered_0_is_a_draw():
+    table = long("imputation").assign(imputation=np.repeat(DRAW - 1, 4))
+    np.testing.assert_array_equal(read_draws(table), VALUES)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        ["Estimate", "Est.Error", "Q2.5", "Q97.5"],
+        ["2.5%", "25%", "75%", "97.5%"],
+        ["fit", "se.fit", "lwr", "upr"],
+    ],
+)
+def test_summaries_are_not_draws(columns):
+    with pytest.raises(ValueError, match="summaries"):
+        read_draws(wide(columns))
+
+
+def test_a_column_for_each_year_is_not_a_column_for_each_draw():
+    table = wide([f"pm_{1990 + s}" for s in DRAW], VALUES.T, fips=FIPS)
+    with pytest.raises(ValueError, match="no column numbers the draws"):
+        read_draws(table, unit="fips")
+
+
+def test_ids_beside_counts_are_not_a_unit():
+    counts, ids = RNG.poisson(9, size=(50, 30)), RNG.permutation(50) + 100
+    with pytest.raises(ValueError, match="'V1' may be ids"):
+        read_draws(wide([f"V{j + 1}" for j in range(31)], np.c_[ids, counts]))
+
+
+def test_values_that_may_be_no_draws(tmp_path, log):
+    (tmp_path / "a.csv").write_text(wide(FIPS).to_csv(index=False) * 2)
+    with pytest.raises(ValueError, match=r"position 30 .* a second header"):
+        read_draws(tmp_path / "a.csv")
+    read_draws(wide(FIPS, np.vstack([VALUES, VALUES.sum(axis=0)])))
+    assert "position 30" in log.text
+    read_draws(wide(FIPS, np.where(VALUES > 12.3, -9999, VALUES)))
+    assert "-9999 is taken for a value" in log.text
+
+
+def test_another_variable_is_not_offered_for_the_one_asked_for():
+    with pytest.raises(ValueError) as caught:
+        read_draws(by_unit("pm_2.5_{}", fips=FIPS), "pm")
+    assert "var_name='fips'" not in str(caught.value)
 
 
 def test_labels_follow_the_numbers_in_names():
@@ -208,6 +269,37 @@ def test_files_of_different_years_are_not_chains(tmp_path):
     assert read_draws(tmp_path / "pm_*.csv", draw="file").shape == (60, 4)
     draws = read_draws(tmp_path / "pm_*.csv", unit="file")
     np.testing.assert_array_equal(draws.sel(file="pm_2011"), VALUES + 2011)
+
+
+@pytest.mark.parametrize(
+    "keys", [("female", "male"), ("201001", "201002"), ("2010-01-01", "2010-01-02"), FIPS[:2]]
+)
+def test_files_named_for_different_things_are_not_chains(tmp_path, keys):
+    for k, key in enumerate(keys):
+        wide(FIPS, VALUES + 0.2 * k).to_csv(tmp_path / f"pm_{key}.csv", index=False)
+    with pytest.raises(ValueError, match=r"in their names.*unit='file'"):
+        read_draws(tmp_path / "pm_*.csv")
+    assert read_draws(tmp_path / "pm_*.csv", unit="file").shape == (30, 4, 2)
+
+
+def test_an_estimate_for_each_year_is_not_an_imputation(tmp_path):
+    tables = [pd.DataFrame({"fips": FIPS, "pm": row}) for row in VALUES]
+    with pytest.raises(ValueError, match="differ in 'year'"):
+        read_draws([table.assign(year=2000 + k) for k, table in enumerate(tables)])
+    for k, table in enumerate(tables):
+        table.to_csv(tmp_path / f"pm_{2000 + k}.csv", index=False)
+    with pytest.raises(ValueError, match="year in their names"):
+        read_draws(tmp_path / "*.csv")
+    np.testing.assert_allclose(read_draws(tmp_path / "*.csv", draw="imputation"), VALUES)
+
+
+def test_files_of_different_units_keep_their_labels_and_coordinates():
+    table = by_unit(fips=FIPS, state=["AR", "AR", "WA", "WA"])
+    draws = read_draws([table[2:], table[:2]]).sel(fips=FIPS[:2])
+    np.testing.assert_array_equal(draws, VALUES[:, :2])
+    assert draws["state"].values.tolist() == ["AR", "AR"]
+    with pytest.raises(ValueError, match="same number of draws"):
+        read_draws([table[2:], table[:2].drop(columns="draw_1")])
 
 
 def test_folders_of_different_years_are_not_chains(tmp_path):

@@ -144,6 +144,16 @@ TOOLS = {
         mu=r(POOLED),
     ),
     "list column": frame(2, variable=r(NAMES[:2]), draws=r([r(column) for column in ZETA.T])),
+    "INLA": r(
+        [
+            named(
+                hyperpar=r([0.5]),
+                latent=r(row[:, None], dimnames=r([r(["zeta:1", "zeta:2", "x:1"]), NULL])),
+                logdens=named(joint=r([1.5])),
+            )
+            for row in POOLED
+        ]
+    ),
     "imputations": r([frame(2, id=r(["a", "b"]), zeta=r(row)) for row in ZETA]),
 }
 

@@ -14,7 +14,7 @@ from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, parse_data
 from pymc_twostage.io.limits import check_size
 from pymc_twostage.io.names import ROW_NAMES, is_draw
 from pymc_twostage.io.tables.cells import tidy
-from pymc_twostage.io.tables.table import Column, Table
+from pymc_twostage.io.tables.table import Column, Table, spread
 
 #: Lists whose tables and matrices are a model's data, and must not be taken for its draws.
 _MODELS = {"lm", "nls", "coxph", "brmsfit", "stanreg", "mids", "inla"}
@@ -99,6 +99,12 @@ def _convert(node: RObject, encoding: str) -> Any:
             return [Table.of(pd.DataFrame(chain), sampled=True) for chain in items]
         if len(keys) and items and "mcmc.list" not in classes:
             return _named({keys[k] or str(k + 1): item for k, item in enumerate(items)})
+        if items and all(
+            isinstance(item, dict) and isinstance(item.get("latent"), Table) and "logdens" in item
+            for item in items
+        ):
+            others = dict.fromkeys(items[0], np.empty(0))  # for the log to name
+            return others | {"latent": _inla_samples([item["latent"] for item in items])}
         return items if any(item is not None for item in items) else None
     if kind == "STR":
         return np.array([_text(item, encoding) for item in node.value], dtype=object)
@@ -112,6 +118,12 @@ def _convert(node: RObject, encoding: str) -> Any:
     index, columns = (list(array.indexes.get(dim, [])) for dim in array.dims)
     columns = columns or [f"V{j + 1}" for j in range(array.shape[1])]
     return Table.of(pd.DataFrame(array.values, index or None, columns), "mcmc" in classes)
+
+
+def _inla_samples(samples: list[Table]) -> Table:
+    """Join the one-column matrices of ``inla.posterior.sample``, which has one for each draw."""
+    draws = [Column(f"draw {s + 1}", sample.columns[-1].cells) for s, sample in enumerate(samples)]
+    return Table(samples[0].columns[:-1] + draws, samples[0].lines)
 
 
 def _vector(values: Any, classes: set[str], levels: Any, zone: str) -> Any:
@@ -164,23 +176,17 @@ def _frame(names: Any, items: list[Any], row_names: Any) -> Table:
     count = int(abs(row_names[1])) if compact else len(row_names)
     columns = [] if compact else [Column(ROW_NAMES, row_names)]
     for name, item in zip(map(tidy, names), items, strict=True):
-        shapes = {getattr(cell, "shape", ()) for cell in item} if isinstance(item, list) else set()
-        if (
-            len(shapes) == 1 == len(shapes.pop())
-            and len(item[0]) > 1
-            and item[0].dtype.kind in "fi"
-        ):
-            item = xr.DataArray(np.transpose(item))  # a vector of draws in each row
         if isinstance(item, Table):
             columns += [Column(f"{name}.{c.name}", c.cells) for c in item.columns]
         elif isinstance(item, xr.DataArray) and item.shape[1:] == (count,):  # an rvar
-            columns += [Column(f"{name} draw {s + 1}", row) for s, row in enumerate(item.values)]
+            columns += spread(name, item.values.T)
         elif isinstance(item, np.ndarray) and item.ndim == 2:
             columns += [Column(f"{name}.{k + 1}", cells) for k, cells in enumerate(item.T)]
+        elif isinstance(item, np.ndarray) and item.shape == (count,):
+            columns.append(Column(name, pd.array(item) if item.dtype.kind == "M" else item))
         else:
-            plain = isinstance(item, np.ndarray) and item.shape == (count,)
-            cells = item if plain else np.full(count, "<list>", dtype=object)
-            columns.append(Column(name, pd.array(cells) if cells.dtype.kind == "M" else cells))
+            listed = isinstance(item, list) and isinstance(item[0], np.ndarray)
+            columns += spread(name, item if listed else [[]] * count)
     return Table(columns, np.arange(count) + 1)
 
 

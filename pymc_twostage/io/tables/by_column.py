@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_twostage.io import names, variables
 from pymc_twostage.io.request import ReadRequest, one_of
-from pymc_twostage.io.tables.by_row import constants, data_columns, number_draws, refuse_gaps
+from pymc_twostage.io.tables.by_row import constants, number_draws, refuse_gaps
 from pymc_twostage.io.tables.table import Column, Table, named, show, without
 
 _SUMMARY_NAMES = ("mean", "median", "sd", "se", "std", "lower", "upper")
@@ -21,7 +21,7 @@ def read_unit_columns(table: Table, counters: list[Column], request: ReadRequest
     for column in table.row_names:
         number_draws(table, [column])  # refuses a row of means below the draws
     order = np.argsort(number_draws(table, counters), kind="stable")
-    rest = without(data_columns(table), counters, table.row_names)
+    rest = without(table.columns, counters, table.row_names)
     request.notes.append("a row per draw")
     picked = len(request.unit) < 2 and (request.var_name is not None or table.indexed)
     # The one word among codes is neither a unit nor a variable, unless the codes are positions.
@@ -36,11 +36,11 @@ def read_unit_columns(table: Table, counters: list[Column], request: ReadRequest
         text = [c for c in rest if request.var_name is None and c.kind == "text"]
         text = [c for c in text if not variables.split_name(c.name)[1]]  # an element is never lost
         columns = table.require(variables.find_variable(named(without(rest, text)), request))
-        request.leave_out(named(text + table.row_ids))
+        request.leave_out(named(text + table.row_names))
     else:
         told = table.require(request.unit, "unit") if request.unit[1:] else []
         columns = told or _unit_columns(table, rest, request)
-        request.leave_out(named(without(rest, columns) + table.row_ids))
+        request.leave_out(named(without(rest, columns) + table.row_names))
 
     values, labels = table.numbers(columns), named(columns)
     refuse_gaps(table, values, columns, values)
@@ -64,7 +64,7 @@ def strangers(table: Table, columns: list[Column]) -> list[Column]:
     numbered = {*longest, *(c for run in runs for c in run if c.kind != "text")}
     headless = bool(longest) and names.is_counter(named(longest), "v")
     # A code is spelled as 05001, 101.01 or 2A004 is, and not as V1.
-    codes = {c for c in columns if re.fullmatch(r"-?\d\S*|[A-Z]\d{3,}", str(c.name))}
+    codes = {c for c in columns if re.fullmatch(r"-?\d[^\s%]*|[A-Z]\d{3,}", str(c.name))}
     mostly_codes = 2 * len(codes) > max(len(columns), 2)
     # In a table with no header, ids come first, or else stand out by their many values.
     first = table.columns[:4] if table.names[0] == "V1" else []
@@ -77,8 +77,9 @@ def strangers(table: Table, columns: list[Column]) -> list[Column]:
             return True
         if c.kind != "whole" or not c.varies:
             return False
-        if not fractional:
-            return len(table) > 4 and c.counts_rows
+        if not fractional:  # counts repeat, and ids do not
+            distinct = len(c.labels) == len(table) > max(20, 2 * len(columns[-1].labels))
+            return (len(table) > 4 and c.counts_rows) or (distinct and c in columns[:2])
         many = 2 * len(c.labels) > len(table) > 20 and 2 * fractional >= len(columns)
         return c not in numbered or c in leading or many
 

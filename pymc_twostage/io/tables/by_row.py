@@ -37,7 +37,7 @@ def read_unit_rows(
         columns = columns or _value_column(table, counters, request)
         table, weights = _rows_of_variable(table, counters, columns, request)
         counters, columns = table.require(named(counters)), table.require(named(columns))
-    draw, rest = number_draws(table, counters), without(data_columns(table), counters, columns)
+    draw, rest = number_draws(table, counters), without(table.columns, counters, columns)
     if counters:
         request.notes.append(f"long form, values in {show(columns)}, draws by {show(counters)}")
         per_draw = partial(_per_draw, table, draw)
@@ -74,7 +74,7 @@ def read_unit_rows(
     for dim, index in indexes.items():
         draws = variables.with_labels(draws, dim, index)
 
-    rest = without(rest, ids, table.row_names if counters else [])
+    rest = without(rest, ids)
     labels = list(draws.indexes.get(draws.dims[1], [])) if draws.ndim == 2 else []
     base = str(labels[0]).partition("[")[0] if labels else ""
     if all(str(n).startswith(f"{base}[") for n in labels) and variables.has_indices(labels):
@@ -85,11 +85,6 @@ def read_unit_rows(
                 draws.coords[str(c.name)] = (draws.dims[1], _attribute(table, c))
     request.leave_out([c.name for c in rest if str(c.name) not in draws.coords])
     return variables.weighted(draws, weights).assign_attrs(facts=constants(rest))
-
-
-def data_columns(table: Table) -> list[Column]:
-    """Return all columns but the empty ones that tidybayes has for its chains."""
-    return [c for c in table.columns if not (names.is_draw(c.name) and c.kind == "missing")]
 
 
 def constants(columns: Sequence[Column]) -> dict[Any, Any]:
@@ -135,7 +130,7 @@ def refuse_gaps(
 
 def _value_column(table: Table, counters: list[Column], request: ReadRequest) -> list[Column]:
     draw = number_draws(table, counters)
-    rest = without(data_columns(table), counters, table.require(request.unit, "unit"))
+    rest = without(table.columns, counters, table.require(request.unit, "unit"))
     early = draw < 20
 
     def is_drawn(column: Column) -> bool:  # an id or a place has the same values in every draw

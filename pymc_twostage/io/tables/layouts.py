@@ -2,8 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import replace
 from fnmatch import fnmatchcase
 
@@ -14,12 +13,21 @@ import xarray as xr
 from pymc_twostage.io import arrays, names
 from pymc_twostage.io.request import Reading, ReadRequest, choose, one_of
 from pymc_twostage.io.tables.by_column import read_unit_columns, strangers
-from pymc_twostage.io.tables.by_row import number_draws, read_unit_rows
+from pymc_twostage.io.tables.by_row import read_unit_rows
+from pymc_twostage.io.tables.evidence import (
+    crossing,
+    doubt_of_orientation,
+    draws_at_each,
+    ids_beside,
+    is_even,
+    is_nested,
+    main_run,
+    sample,
+)
 from pymc_twostage.io.tables.table import (
     Column,
     Table,
     are_distinct,
-    joint_rank,
     named,
     show,
     without,
@@ -35,7 +43,7 @@ def read_table(table: Table, request: ReadRequest) -> xr.DataArray:
     if doubled := [name for name, count in Counter(table.names).items() if count > 1]:
         problem = f"several columns are named {preview(doubled)}"
         raise one_of(problem, "header", [False], "Keep one of each")
-    table = _without_extra_rows(replace(table, decimal=request.decimal or table.decimal), request)
+    table = _without_extras(replace(table, decimal=request.decimal or table.decimal), request)
     if not (request.draw or table.sampled):
         request = choose(_readings(table, request), request)
     draw, counters = request.draw or (0,), table.counters
@@ -50,7 +58,7 @@ def read_table(table: Table, request: ReadRequest) -> xr.DataArray:
     repeats = not (all(map(names.is_chain, named(told))) or are_distinct([c.codes for c in told]))
     if repeats or _told_ids(table, request):
         # A counter that only repeats the others, as .iteration does .draw, is no id.
-        told += [c for c in without(counters, told) if _is_nested(c, told)]
+        told += [c for c in without(counters, told) if is_nested(c, told)]
         return read_unit_rows(table, told, [], request)
     return read_unit_columns(table, told + without(counters, told), request)
 
@@ -99,20 +107,20 @@ def _numbered_draws(
     if whole and (odd := table.changing_ids):
         against = f"each row has its own {show(counters)}, yet {show(odd)} changes too"
     elif whole and loose == counted and not table.indexed:
-        against = _doubt_of_orientation(table, rest, loose, request)
+        against = doubt_of_orientation(table, rest, loose, request)
     meaning = "a row per draw" if whole else "long form"
     yield Reading({"draw": tuple(named(counters))}, meaning, against)
 
     # A "sample" that crosses other counters may number more draws, or it may be the units.
     for column in loose if len(counted) > 1 else []:
-        if _is_nested(column, others := without(counters, [column])):
+        if is_nested(column, others := without(counters, [column])):
             continue
         # The units are plainly elsewhere if they are elements, codes or named by the caller.
         plain = whole and 2 * sum(bool(re.search(r"\d", str(c.name))) for c in rest) > len(rest)
         plain = plain or (bool(request.unit) and not whole) or not any(c.varies for c in others)
         room = not whole or (len(rest) > 1 and (plain or request.var_name is None))
         if room and not against and names.is_counter(column.labels):
-            groups = [] if plain else _draws_at_each(table, column, others, rest)
+            groups = [] if plain else draws_at_each(table, column, others, rest)
             if arrays.numbers_more_draws(column.name, groups, named(others), request):
                 continue
         yield Reading({"draw": tuple(named(others))}, f"units in {column.name!r}")
@@ -121,30 +129,27 @@ def _numbered_draws(
         free = [c for c in rest if c.name not in (*request.unit, request.var_name)]
         for c in [c for c in free if c.kind == "whole" and not names.id_rank(c.name)]:
             if names.is_run(c.name) or (
-                labelled and names.is_counter(c.labels) and _is_even(c, 0.9, 2)
+                labelled and names.is_counter(c.labels) and is_even(c, 0.9, 2)
             ):
                 yield Reading({"draw": (c.name,)}, f"units in {show(loose)}")
-
-
-def _draws_at_each(
-    table: Table, column: Column, others: list[Column], rest: list[Column]
-) -> list[np.ndarray]:
-    """Return, for each value of a column, the means of the numbers in each draw."""
-    values = pd.DataFrame(_sample(table, [c for c in rest[:20] if c.is_numeric]))
-    means = values.groupby([column.codes, number_draws(table, others)]).mean()
-    return [group.to_numpy() for _, group in means.groupby(level=0)]
 
 
 def _unnumbered_draws(table: Table, named_draws: bool, request: ReadRequest) -> Iterator[Reading]:
     """Yield the readings in which each row belongs to one draw, though no name says which."""
     rest = without(table.columns, table.counters, table.row_names)
     rest = [c for c in rest if not could_be_weights(c.name, request)]
-    wide = table.indexed or named_draws or len(_main_run(rest)) >= min(len(rest), 5)
+    wide = table.indexed or named_draws or len(main_run(rest)) >= min(len(rest), 5)
     keys = [] if wide else crossing([c for c in rest if c.name != request.var_name])
     suspects, units = table.row_ids + _told_ids(table, request), rest
+    elements = elements_of(table.names, request.var_name) if request.var_name else []
     if request.var_name is not None or table.indexed:
-        text = [c for c in rest if not table.indexed and c.kind == "text" and c.varies]
-        suspects, units = suspects + table.changing_ids + keys + text, []
+        text = [c for c in rest if c.kind == "text" and c.varies]
+        suspects, units = suspects + table.changing_ids + keys + text * (not table.indexed), []
+        own = table.require(elements) or main_run(rest)
+        if len(own) > 1 and "[" not in str(own[0].name) and "lp__" not in table.names:
+            # No sampler need have written pm.1, pm.2, ..., which may be the draws in an id's row.
+            suspects += ids_beside(table, own, without(rest, own)[:30])
+            units = [] if table.indexed else own
     elif len(request.unit) < 2:
         odd = strangers(table, rest)
         units = without(rest, odd)
@@ -152,19 +157,18 @@ def _unnumbered_draws(table: Table, named_draws: bool, request: ReadRequest) -> 
         if len(units) > 1 and all(re.fullmatch(r"\d{5,}(\.0)?", str(c.name)) for c in units):
             odd = [c for c in odd if c.kind != "text" or names.id_rank(c.name)]
         suspects += [c for c in odd if c.varies or len(table) == 1] + keys
-    elements = elements_of(table.names, request.var_name) if request.var_name else []
     if len(elements) == 1 and not table.indexed:  # a long table may have no column of draws
         others = [c for c in rest[:30] if c.name != elements[0]]
-        suspects += [c for c in others if _is_even(c, 1.0, 2 if names.id_rank(c.name) else 5)]
+        suspects += [c for c in others if is_even(c, 1.0, 2 if names.id_rank(c.name) else 5)]
     if suspects:
         against = f"{show(suspects)} may be ids, coordinates or summaries, and no column numbers "
         against += "the draws"
-    elif arrays.look_imputed(_sample(table, table.require(elements))):
+    elif arrays.look_imputed(sample(table, table.require(elements))):
         against = "many rows hold one value throughout, as imputed data do"
-    elif named_draws and arrays.contrast(_sample(table, rest)) < 10:
+    elif named_draws and arrays.contrast(sample(table, main_run(rest) or rest)) < 10:
         against = "the columns are named as draws"
     else:
-        against = _doubt_of_orientation(table, units, table.row_names, request)
+        against = doubt_of_orientation(table, units, table.row_names, request)
     yield Reading({"draw": (0,)}, "a row per draw", against)
     for column in [c for c in keys if not names.id_rank(c.name)] or keys:
         yield Reading({"draw": (column.name,)}, "long form", evident=False)
@@ -188,7 +192,8 @@ def _column_per_draw(
             if any(names.id_rank(c.name) for c in rest):  # text is an id too beside, say, a year
                 ids += [c for c in rest if c.kind == "text"]
             ids = [c for c in ids if c.varies or c in told or len(table) == 1]
-            evident = ids and not counted and (anonymous or (told and len(runs) == 1))
+            years = all(re.fullmatch(r"(.*\D)?(19|20)\d\d\D*", str(c.name)) for c in run)
+            evident = ids and not counted and (anonymous or (told and len(runs) == 1 and not years))
             against = "" if evident else "no column is named as a draw"
             yield Reading({"draw": (pattern if rest else 1,)}, "a column per draw", against)
             continue
@@ -204,63 +209,12 @@ def _column_per_draw(
         if not ids and (elements or numbered or sampled or elements_of(named(run), wanted or "")):
             reading = reading._replace(against=f"{pattern!r} are a variable's elements")
         elif not ids and not plain:
-            ratio = arrays.contrast(_sample(table, run))
+            ratio = arrays.contrast(sample(table, run))
             against = f"{pattern!r} differ as units do" if ratio > 2 else ""
             reading = reading._replace(against=against, evident=ratio < 0.1)
         yield reading
     if not runs and not counted:
         yield Reading({"draw": (1,)}, "a column per draw", "no column is named as a draw")
-
-
-def _doubt_of_orientation(
-    table: Table, columns: list[Column], margins: list[Column], request: ReadRequest
-) -> str:
-    """Say why the rows may be units, where ``margins`` label them and nothing else decides."""
-    run = _main_run(columns)
-    labelled = [c for c in margins if not names.is_counter(c.labels)]
-    titled = bool(without(margins, table.row_names))
-    anonymous = bool(run) and not titled and names.is_counter(named(run), names.ANONYMOUS)
-    if len(columns) < 2 or "lp__" in table.names or not (run or (labelled and not titled)):
-        return ""
-    ratio = arrays.contrast(values := _sample(table, run or columns))
-    if not run:
-        doubt = ratio < 0.1
-    elif labelled or any(c.varies for c in without(columns, run)):
-        # These are ids, unless they number thinned draws or are one more unit.
-        even = all(titled or c.counts_rows for c in labelled) and len(table) > len(run)
-        doubt = (anonymous and bool(labelled)) or not (ratio > 2 or (even and ratio > 0.5))
-    else:
-        square = anonymous and len(run) == len(table)
-        doubt = square or not arrays.by_convention(values, len(run), request)
-    return f"the {len(table)} rows or the {len(run or columns)} columns may be the draws" * doubt
-
-
-def crossing(columns: Sequence[Column]) -> list[Column]:
-    """Return the columns that could number the draws of a long table: each value has every unit."""
-    even = [c for c in columns[:30] if _is_even(c, 0.9, 2)]
-    return even if len(even) > 1 and are_distinct([c.codes for c in even]) else []
-
-
-def _is_even(column: Column, share: float, fewest: int) -> bool:
-    """Say whether a column repeats each of its values about equally often, as a key does."""
-    if not fewest <= len(pd.unique(column.cells)) <= (len(column.cells) + 1) / 2:
-        return False
-    counts = np.bincount(column.codes + 1)[1:]
-    return bool(len(counts) >= fewest and np.quantile(counts, 0.25) >= share * counts.max())
-
-
-def _sample(table: Table, columns: list[Column]) -> np.ndarray:
-    """Return the numbers in a few hundred of some columns."""
-    some = [c for c in columns[:: len(columns) // 300 + 1] if c.kind in ("whole", "fraction")]
-    with suppress(ValueError):  # a cell of text is reported when it is read
-        return table.numbers(some)
-    return np.empty((len(table), 0))
-
-
-def _main_run(columns: list[Column]) -> list[Column]:
-    """Return the columns such as ``pm_1``, ``pm_2``, ... that most of these are, if any."""
-    run = [columns[k] for k in max(names.runs(named(columns)).values(), key=len, default=[])]
-    return run if 2 * len(run) > len(columns) and names.is_counter(named(run), r"\D*|.* ") else []
 
 
 def _answers_to(pattern: str, var_name: str) -> bool:
@@ -278,17 +232,19 @@ def _told_ids(table: Table, request: ReadRequest) -> list[Column]:
     return found if ids and names.runs(named(without(table.columns, found))) else []
 
 
-def _is_nested(column: Column, others: list[Column]) -> bool:
-    """Say whether a column tells apart no rows that others do not."""
-    keys = [c.codes for c in others]
-    return joint_rank([*keys, column.codes]).max() == joint_rank(keys).max()
-
-
-def _without_extra_rows(table: Table, request: ReadRequest) -> Table:
-    """Leave out a last row of totals, and the incomplete data that mice numbers 0."""
-    if {".imp", ".id"} <= set(table.names) and 0 in (imp := table.require([".imp"])[0]).labels:
-        request.notes.append("left out .imp 0, the data before imputation")
-        return table.rows(imp.codes != imp.labels.index(0))
+def _without_extras(table: Table, request: ReadRequest) -> Table:
+    """Leave out tidybayes' empty columns, the data before imputation, and a last row of totals."""
+    empty = [c for c in table.columns if names.is_draw(c.name) and c.kind == "missing"]
+    request.leave_out(named(empty))
+    table = replace(table, columns=without(table.columns, empty))
+    for c in [c for c in table.columns if names.is_imputation(c.name)]:
+        # mice, Stata and SPSS number the data 0. Other programs number their first draw so.
+        if 0 in c.labels and is_even(c, 1.0, 2):
+            first = c.codes == c.labels.index(0)
+            gaps = (pd.isna(k.cells) if k.is_numeric else k.codes < 0 for k in table.columns)
+            if ".id" in table.names or any(g[first].any() and not g[~first].any() for g in gaps):
+                request.notes.append(f"left out {c.name} 0, the data before imputation")
+                return table.rows(~first)
     for cells in [column.cells for column in table.columns if not column.is_numeric]:
         is_total = names.words(str(cells[-1])) in ("total", "totals", "grand total")
         if is_total and len(table) > 1 and np.sum(cells == cells[-1]) == 1:

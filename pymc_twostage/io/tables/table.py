@@ -126,10 +126,10 @@ class Table:
                 if name is None or name not in titles:
                     unnamed = f"level_{k}" if k else names.ROW_NAMES
                     pairs.insert(0, (unnamed if name is None else name, index.get_level_values(k)))
-        columns = [
-            Column(name, s.to_numpy() if s.dtype.kind in "fiub" or s.dtype == object else s.array)
-            for name, s in pairs
-        ]
+        columns = []
+        for name, s in pairs:
+            plain = s.dtype.kind in "fiub" or s.dtype == object
+            columns += spread(name, s.to_numpy() if plain else s.array)
         return cls(columns, np.arange(len(frame)) + 1, sampled=sampled, across=across)
 
     def __len__(self) -> int:
@@ -237,6 +237,20 @@ class Table:
             problem = f"{place}: {distinct[bad]!r} is not a number"
             raise one_of(problem, "decimal", marks, "Correct the cell or delete the row")
         return np.array([*numbers, np.nan])[codes]
+
+
+def spread(name: Any, items: Any) -> list[Column]:
+    """Return a column or, if each of its cells is a vector of draws, a column for each draw."""
+    if not (len(items) and isinstance(items[0], np.ndarray | list)):
+        return [Column(name, items)]
+    with suppress(ValueError):  # of unequal lengths
+        if (
+            (matrix := np.stack(items, axis=1)).ndim == 2
+            and matrix.dtype.kind in "fi"
+            and len(matrix) > 1
+        ):
+            return [Column(f"{name} draw {s + 1}", row) for s, row in enumerate(matrix)]
+    return [Column(name, np.full(len(items), "<list>", dtype=object))]
 
 
 def named(columns: Iterable[Column]) -> list[Any]:
