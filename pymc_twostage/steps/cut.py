@@ -1,7 +1,9 @@
 """The cut posterior: a random row of the draws, then the parameters given that row."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -95,6 +97,14 @@ class CutRowStep(PartialStep):
         return float(terms.sum()) + rest
 
 
+@dataclass
+class CutState:
+    """The cut's ``sampling_state``: that of its steps, and what it knows of the inner chain."""
+
+    methods: list[Any]
+    inner_chain: dict[str, Any]
+
+
 class CutStep(CompoundStep):
     """Update a whole model: draw the rows, then run an inner chain on every other variable.
 
@@ -112,6 +122,8 @@ class CutStep(CompoundStep):
     step_kwargs
         Arguments for the inner steps, by step name, as ``pm.sample`` takes them.
     """
+
+    _per_chain = ("tune", "_length", "_memory", "_gave_up")
 
     def __init__(
         self,
@@ -137,6 +149,20 @@ class CutStep(CompoundStep):
 
     def _begin_chain(self) -> None:
         self._length, self._memory, self._gave_up = SHORTEST_INNER_CHAIN, Memory(), False
+        self.tune = True
+
+    @property
+    def sampling_state(self) -> Any:
+        """All that the chain has learnt."""
+        own = {name: copy.deepcopy(getattr(self, name)) for name in self._per_chain}
+        return CutState([method.sampling_state for method in self.methods], own)
+
+    @sampling_state.setter
+    def sampling_state(self, state: Any) -> None:
+        for method, own in zip(self.methods, state.methods, strict=True):
+            method.sampling_state = own
+        for name, value in copy.deepcopy(state.inner_chain).items():
+            setattr(self, name, value)
 
     def reset_tuning(self) -> None:
         """Forget the last chain."""
