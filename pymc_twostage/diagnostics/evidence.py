@@ -46,7 +46,7 @@ class _Laplace:
         self._partial = partial
         self.sampler = ExactSampler(partial, terms, values, joint_moves=0)
 
-    def _height(self, latent: np.ndarray, values: Values, log_scale: float) -> float:
+    def _log_density(self, latent: np.ndarray, values: Values, log_scale: float) -> float:
         scores, log_prior = self.sampler.prior.evaluate(latent, log_scale)
         return log_prior + self.sampler.likelihood(scores, values)[1]
 
@@ -67,12 +67,16 @@ class _Laplace:
                 self._log_scale = self.integrate(values)[1]
             step = approximation(values, self._log_scale).colour(self._origin) - centre
             trials = [centre + share * step for share in (0.0, 0.5, 1.0)]
-            centre = max(trials, key=lambda latent: self._height(latent, values, self._log_scale))
+            centre = max(
+                trials, key=lambda latent: self._log_density(latent, values, self._log_scale)
+            )
             approximation.recentre(centre, spread, values)
 
     def _given_scale(self, values: Values, log_scale: float) -> float:
         gaussian = self.sampler.approximation(values, log_scale)
-        return self._height(gaussian.colour(self._origin), values, log_scale) - gaussian.log_det
+        return (
+            self._log_density(gaussian.colour(self._origin), values, log_scale) - gaussian.log_det
+        )
 
     def integrate(self, values: Values) -> tuple[float, float]:
         """Return the log integral, and the log of the shared scale at which it peaks."""

@@ -165,7 +165,7 @@ def _conflicts(subject: Subject, exposures: np.ndarray) -> list[str]:
     limit = -special.ndtri(_FALSE_ALARMS / sum(1 + statistic.two_sided for statistic in statistics))
     for statistic in statistics:
         seen, expected = statistic.compute(posterior), statistic.compute(reference)
-        surprise = _surprise(seen, expected)
+        surprise = _shift_score(seen, expected)
         surprise = abs(surprise) if statistic.two_sided else surprise
         if surprise > limit and abs(seen.mean() - expected.mean()) > statistic.slight:
             found.append((-surprise, statistic.meaning))
@@ -177,7 +177,7 @@ def _site_moments(partial: PartialPosterior) -> tuple[np.ndarray, np.ndarray]:
     return means, np.sqrt(variances)
 
 
-def _surprise(seen: np.ndarray, expected: np.ndarray) -> float:
+def _shift_score(seen: np.ndarray, expected: np.ndarray) -> float:
     """Return how many standard errors the posterior mean of a statistic is from stage one's."""
     spread = expected.std()
     if not spread > 1e-9:

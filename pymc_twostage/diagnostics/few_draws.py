@@ -122,12 +122,12 @@ def _tilts(
         return evidence.over_rows(subject.partial, terms, parameters, masks)
     assert subject.exposures is not None
     exposures = subject.exposures[1][spaced(len(subject.exposures[1]), 200)]
-    heights = []
+    log_likelihoods = []
     for partial in [subject.partial, *(half for _, half in halves)]:
         if (own := evidence.over_density(partial, terms, parameters, exposures)) is None:
             return None
-        heights.append(own)
-    return np.array(heights[1:]) - heights[0]
+        log_likelihoods.append(own)
+    return np.array(log_likelihoods[1:]) - log_likelihoods[0]
 
 
 def _from_regression(

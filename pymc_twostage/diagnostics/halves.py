@@ -38,7 +38,7 @@ def split_rows(partial: PartialPosterior) -> np.ndarray:
 def fit_halves(
     partial: PartialPosterior, masks: np.ndarray
 ) -> list[tuple[np.ndarray, PartialPosterior]]:
-    """Return each half that supports a density over the same sites, with its fit."""
+    """Return each half that supports a density over the same sites, with that density."""
     halves = []
     for mask in masks:
         try:
@@ -51,7 +51,7 @@ def fit_halves(
 
 
 def with_centres_of(half: PartialPosterior, partial: PartialPosterior) -> PartialPosterior:
-    """Return the whole fit, moved so that each site has the median that it has in a half."""
+    """Return the whole density, moved so that each site has the median that it has in a half."""
     assert half.density is not None and partial.density is not None
     marginals, zeros = partial.density.marginals, np.zeros(len(partial.first_element))
     medians = partial.contract(

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymc_twostage.graph.fixed import Fixed
-from pymc_twostage.graph.reach import Reach, Tracer
+from pymc_twostage.graph.reach import Reach, ReachTracer
 from pymc_twostage.graph.walk import COPY, JOIN, PUT, TAKE, UNCHANGED, kind, value_inputs
 
 _MOVES = UNCHANGED | COPY | JOIN | TAKE
@@ -43,7 +43,7 @@ class _Flow:
     ordered: bool = False
 
 
-class _Resolver(Tracer):
+class _Resolver(ReachTracer):
     """Follow the exposures' resolution through a graph, and note where a pool meets them."""
 
     def __init__(self, outcome: Variable, zeta: Variable, links: Collection[Variable]) -> None:

@@ -76,7 +76,7 @@ _TOTAL = {
 }  # fmt: skip
 
 
-class Tracer:
+class ReachTracer:
     """Follow zeta through a graph.
 
     Attributes

@@ -15,7 +15,7 @@ from pymc_twostage.graph.algebra import slope
 from pymc_twostage.graph.compiled import Compiled, DataWatch, computed_from
 from pymc_twostage.graph.conjugacy import ConjugateBlock, Factor, Variance, not_conjugate
 from pymc_twostage.graph.fixed import Fixed, NotFixedError
-from pymc_twostage.graph.reach import Tracer
+from pymc_twostage.graph.reach import ReachTracer
 from pymc_twostage.graph.walk import rebuild
 
 # Shorter vectors are quicker as ordinary columns than as grouped effects.
@@ -243,7 +243,7 @@ def _shape(factor: Factor, fixed: Fixed) -> tuple[int, ...]:
 
 def _elements(graph: Variable, variable: Variable, fixed: Fixed) -> np.ndarray | None:
     """Return the element of a variable behind each of a graph's, -1 for none; None if many."""
-    tracer = Tracer([graph], variable, fixed)
+    tracer = ReachTracer([graph], variable, fixed)
     if graph in tracer.opaque:
         return None
     if graph not in tracer.reach:

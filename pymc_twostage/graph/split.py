@@ -9,7 +9,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_twostage.graph.fixed import Fixed, NotFixedError
-from pymc_twostage.graph.reach import Reach, Tracer
+from pymc_twostage.graph.reach import Reach, ReachTracer
 from pymc_twostage.graph.walk import describe, inline, kind, rebuild
 
 _PHRASES = {
@@ -63,7 +63,7 @@ def coupled(reason: str) -> Split:
 def prove(terms: Sequence[tuple[str, Variable]], zeta: Variable, fixed: Fixed) -> Split:
     """Find from the graph how named terms depend on ``zeta``."""
     graphs = rebuild([term for _, term in terms], rule=inline)
-    tracer = Tracer(graphs, zeta, fixed)
+    tracer = ReachTracer(graphs, zeta, fixed)
     width = int(np.prod(fixed.shape(zeta)[1:]))
     owners, by_element = [np.empty(0, dtype=np.int64)], True
     for (name, _), term in zip(terms, graphs, strict=True):
@@ -86,13 +86,13 @@ def _spans_units(reach: Reach, width: int) -> bool:
     return bool(np.any(reach.low // width < reach.high // width))
 
 
-def _couples(tracer: Tracer, variable: Variable, width: int) -> bool:
+def _couples(tracer: ReachTracer, variable: Variable, width: int) -> bool:
     if variable in tracer.opaque:
         return True
     return variable in tracer.reach and _spans_units(tracer.reach[variable], width)
 
 
-def _culprit(tracer: Tracer, term: Variable, width: int) -> Apply:
+def _culprit(tracer: ReachTracer, term: Variable, width: int) -> Apply:
     """Walk back from a coupled term to an operation whose inputs are not yet coupled."""
     node = term.owner
     for candidate in reversed(list(toposort([term]))):

@@ -25,7 +25,7 @@ _REACHABLE = 12
 _RISE = 1.0
 #: How much wider than the prior a pattern of units that are each as wide as it may be.
 _WIDEST_SHARED = 1.1
-#: Under a joint prior, the most variance that the fit may add for each unit that it takes away.
+#: Under a joint prior, the most variance that the density may add per unit that it takes away.
 _MOST_NOISE = 0.1
 _WRONG_PRIOR = (
     "A posterior is not wider than its prior in that way, so `old` is not the prior that stage one "
@@ -81,7 +81,7 @@ def bound_by_site(
     tails = [_Tail(partial, log_prior, side * spreads) for side in (-1, 1)]
     unbounded = [tail.unbounded() for tail in tails]
     improper = unbounded[0] | unbounded[1]
-    # The fit's variance over the prior's, if both are normal.
+    # The density's variance over the prior's, if both are normal.
     widths = np.nan_to_num((tails[0].secant(2.0) + tails[1].secant(2.0)) / 2).clip(0)
     independent = dependence.root.nnz == len(spreads) and not dependence.loadings.size
     _refuse_wide_sites(partial, widths, improper, count, independent)
@@ -223,7 +223,7 @@ def bound_jointly(partial: PartialPosterior, precision: np.ndarray, count: float
     root = scale[:, None] * np.linalg.cholesky(
         partial.density.dependence.covariance(np.arange(size))
     )
-    # Along each of these patterns, both the fit and the prior are independent of the others.
+    # Along each of these patterns, the density and the prior are both independent of the others.
     widths, patterns = linalg.eigh(root.T @ precision @ root)
     wide = widths > 1 + 1e-6
     slabs = Slabs(

@@ -59,7 +59,7 @@ class Memory:
         return bool(scores.max() > max(chance, size * math.sqrt(self._count)))
 
 
-class Brake:
+class StepSizeFactor:
     """A factor on the step size of NUTS, for a row whose posterior is sharper than most."""
 
     factor = 1.0
@@ -135,9 +135,9 @@ class CutStep(CompoundStep):
     ) -> None:
         self._rows = [CutRowStep([rv], model=model, compile_kwargs=compile_kwargs) for rv in vars]
         selected = assign_step_methods(model, self._rows)[1]
-        self._brake, step_kwargs = Brake(), dict(step_kwargs or {})
+        self._step_size, step_kwargs = StepSizeFactor(), dict(step_kwargs or {})
         if pm.NUTS in selected:
-            step_kwargs["nuts"] = step_kwargs.get("nuts", {}) | {"step_rand": self._brake}
+            step_kwargs["nuts"] = step_kwargs.get("nuts", {}) | {"step_rand": self._step_size}
         steps = instantiate_steppers(
             model, [], selected, step_kwargs=step_kwargs, compile_kwargs=compile_kwargs
         )
@@ -204,15 +204,15 @@ class CutStep(CompoundStep):
 
     def _burn_in(self, point: Point, row: int) -> tuple[Point, float, int]:
         """Step until the chain has been calm for a while; give its log density and the steps."""
-        log_density, self._brake.factor = self._rows[0].log_density, 1.0
+        log_density, self._step_size.factor = self._rows[0].log_density, 1.0
         best = log_density(point, row)
         # In equilibrium, the log density of d parameters has a variance of about d / 2.
-        leap = 1 + 2 * math.sqrt(len(self._position(point)) / 2)
+        margin = 1 + 2 * math.sqrt(len(self._position(point)) / 2)
         steps = calm = 0
         while calm < self._length // 2 and steps < _LONGEST_BURN_IN:
             point, stats = self._inner.step(point)
             logp = log_density(point, row)
-            calm = 0 if self._brake.adjust(stats) or logp > best + leap else calm + 1
+            calm = 0 if self._step_size.adjust(stats) or logp > best + margin else calm + 1
             best, steps = max(best, logp), steps + 1
         return point, logp, steps
 

@@ -60,5 +60,5 @@ def method_of(results: _compat.Results, variable: str) -> str | None:
 
 
 def density_used(partial: PartialPosterior, method: str | None) -> PartialPosterior:
-    """Return the fit that a method samples under, as some replace the model's density."""
+    """Return the stage one that a method samples under: some replace the model's density."""
     return partial.with_recipe(*DENSITY_PRIORS[method]) if method in DENSITY_PRIORS else partial

@@ -20,7 +20,7 @@ _LOG_DENSITY_DROP = 22.0
 
 
 @dataclass(frozen=True, eq=False)
-class Marginal:
+class MarginalPosterior:
     """A one-dimensional distribution, tabulated on a fine grid."""
 
     grid: np.ndarray
@@ -37,8 +37,8 @@ class Marginal:
 class ExactPosterior:
     """The marginal posteriors of the slope and of the error variance."""
 
-    slope: Marginal
-    variance: Marginal
+    slope: MarginalPosterior
+    variance: MarginalPosterior
 
 
 def exact_posterior(y: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> ExactPosterior:
@@ -108,11 +108,13 @@ def _span(axis: np.ndarray, inside: np.ndarray) -> tuple[float, float]:
     return low - (width if inside[0] else step), high + (width if inside[-1] else step)
 
 
-def _tabulate(axis: np.ndarray, density: np.ndarray, *, logged: bool) -> Marginal:
+def _tabulate(axis: np.ndarray, density: np.ndarray, *, logged: bool) -> MarginalPosterior:
     fine = np.linspace(axis[0], axis[-1], 4001)
     density = np.maximum(CubicSpline(axis, density)(fine), 0)
     density /= trapezoid(density, fine)
     grid = np.exp(fine) if logged else fine
     mean = trapezoid(grid * density, fine)
     sd = np.sqrt(trapezoid((grid - mean) ** 2 * density, fine))
-    return Marginal(grid, cumulative_trapezoid(density, fine, initial=0), float(mean), float(sd))
+    return MarginalPosterior(
+        grid, cumulative_trapezoid(density, fine, initial=0), float(mean), float(sd)
+    )

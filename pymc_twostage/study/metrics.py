@@ -5,36 +5,40 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_twostage.study.exact import PARAMETERS, Marginal
+from pymc_twostage.study.exact import PARAMETERS, MarginalPosterior
 
 _POOLED_QUANTILES = 200
 
 
-def wasserstein(a: ArrayLike | Marginal, b: ArrayLike | Marginal) -> float:
+def wasserstein(a: ArrayLike | MarginalPosterior, b: ArrayLike | MarginalPosterior) -> float:
     """Return the 2-Wasserstein distance between two distributions of one scalar.
 
     Each is an exact marginal or an array of draws, of any shape. The distance is the root mean
     square gap between their quantile functions.
     """
-    first, second = (x if isinstance(x, Marginal) else np.sort(x, axis=None) for x in (a, b))
+    first, second = (
+        x if isinstance(x, MarginalPosterior) else np.sort(x, axis=None) for x in (a, b)
+    )
     # Draws have a step function for quantiles, so cut the unit interval at every step.
-    sizes = [10_000 if isinstance(x, Marginal) else len(x) for x in (first, second)]
+    sizes = [10_000 if isinstance(x, MarginalPosterior) else len(x) for x in (first, second)]
     edges = np.union1d(*(np.arange(size + 1) / size for size in sizes))
     middles = (edges[:-1] + edges[1:]) / 2
     gaps = _quantiles(first, middles) - _quantiles(second, middles)
     return float(np.sqrt(np.diff(edges) @ gaps**2))
 
 
-def _quantiles(distribution: np.ndarray | Marginal, probabilities: np.ndarray) -> np.ndarray:
-    if isinstance(distribution, Marginal):
+def _quantiles(
+    distribution: np.ndarray | MarginalPosterior, probabilities: np.ndarray
+) -> np.ndarray:
+    if isinstance(distribution, MarginalPosterior):
         return distribution.quantile(probabilities)
     return distribution[(probabilities * len(distribution)).astype(int)]
 
 
-def quantiles(distribution: np.ndarray | Marginal) -> np.ndarray:
+def quantiles(distribution: np.ndarray | MarginalPosterior) -> np.ndarray:
     """Return equally likely values that stand for a distribution, so that several can be pooled."""
     levels = (np.arange(_POOLED_QUANTILES) + 0.5) / _POOLED_QUANTILES
-    if isinstance(distribution, Marginal):
+    if isinstance(distribution, MarginalPosterior):
         return distribution.quantile(levels)
     return np.quantile(distribution, levels, method="hazen")
 

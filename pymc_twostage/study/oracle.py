@@ -49,8 +49,8 @@ def _sweep(
         ones_zeta = ones_y = zeta_y = 0.0
         for i in range(n):
             gain = spread[i] / (slope**2 * spread[i] + variance)
-            surprise = y[i] - intercept * ones[i] - slope * mean[i]
-            zeta[i] = mean[i] + gain * slope * surprise
+            residual = y[i] - intercept * ones[i] - slope * mean[i]
+            zeta[i] = mean[i] + gain * slope * residual
             zeta[i] += np.sqrt(gain * variance) * rng.standard_normal()
             ones_zeta += ones[i] * zeta[i]
             zeta_zeta += zeta[i] ** 2

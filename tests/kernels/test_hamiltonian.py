@@ -6,7 +6,7 @@ import pytest
 from pymc_twostage import StageOne
 from pymc_twostage.kernels.hamiltonian.curvature import first_metric, fit_metric
 from pymc_twostage.kernels.hamiltonian.metric import Metric
-from pymc_twostage.kernels.hamiltonian.rotation import Copy, softplus
+from pymc_twostage.kernels.hamiltonian.rotation import CopyLayout, softplus
 from pymc_twostage.kernels.hamiltonian.sampler import HamiltonianSampler, climb
 from pymc_twostage.kernels.hamiltonian.target import Target
 from pymc_twostage.kernels.hamiltonian.whitened import WhitenedStageOne
@@ -91,7 +91,7 @@ def test_the_gradient_is_right_through_factors_a_shared_scale_skew_and_a_rotatio
     assert one.scaled or dependence != "auto"
     target = Target(Counts(one.size, 14), [one])
     parameters = rng.normal(0, 0.4, one.size + 2)
-    target.add_rotation(Copy(0, 2, 1, 1.0, None), parameters, np.full(2, 1e-4))
+    target.add_rotation(CopyLayout(0, 2, 1, 1.0, None), parameters, np.full(2, 1e-4))
     assert target.rotations
     target.roots[0] = target.roots[0] * rng.uniform(0.9, 1.1, len(target.roots[0]))
     scores = one.draw(rng)

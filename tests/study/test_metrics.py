@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from pymc_twostage.study.exact import Marginal
+from pymc_twostage.study.exact import MarginalPosterior
 from pymc_twostage.study.metrics import (
     interval_scores,
     monte_carlo_error,
@@ -15,7 +15,7 @@ from pymc_twostage.study.metrics import (
 
 def normal(mean, sd):
     grid = np.linspace(mean - 7 * sd, mean + 7 * sd, 4001)
-    return Marginal(grid, stats.norm.cdf(grid, mean, sd), mean, sd)
+    return MarginalPosterior(grid, stats.norm.cdf(grid, mean, sd), mean, sd)
 
 
 def test_wasserstein_between_normals_has_its_closed_form():

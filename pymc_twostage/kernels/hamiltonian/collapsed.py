@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from pymc_twostage.kernels.hamiltonian.conditional import Conditional
+from pymc_twostage.kernels.hamiltonian.conditional import ConditionalApproximation
 from pymc_twostage.kernels.hamiltonian.metric import Metric
-from pymc_twostage.kernels.hamiltonian.rotation import Copy
+from pymc_twostage.kernels.hamiltonian.rotation import CopyLayout
 from pymc_twostage.kernels.hamiltonian.slow import SlowCoordinates, laplace
 from pymc_twostage.kernels.hamiltonian.target import Evaluation, Target
 from pymc_twostage.kernels.local import LocalGaussian
@@ -31,8 +31,8 @@ _ACCEPTED = 0.75
 class CollapsedMoves:
     """The moves for one stage one that has a copy."""
 
-    def __init__(self, target: Target, copy: Copy) -> None:
-        self._target, self._conditional = target, Conditional(target, copy)
+    def __init__(self, target: Target, copy: CopyLayout) -> None:
+        self._target, self._conditional = target, ConditionalApproximation(target, copy)
         self._history: list[np.ndarray] = []
         self._block: Block | None = None
         self._members, self._count, self._slice_rate = np.empty(0, int), 2.0, 0.0

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_twostage.kernels import triangular
 from pymc_twostage.kernels.hamiltonian.curvature import inverse_root
 from pymc_twostage.kernels.hamiltonian.metric import Metric
-from pymc_twostage.kernels.hamiltonian.rotation import Copy, softplus
+from pymc_twostage.kernels.hamiltonian.rotation import CopyLayout, softplus
 from pymc_twostage.kernels.hamiltonian.target import Target, nudged
 from pymc_twostage.kernels.local import LocalGaussian, SiteCurvature
 from pymc_twostage.kernels.prior import project
@@ -18,10 +18,10 @@ _NUDGE = 1e-3
 _MOST_COEFFICIENTS = 64
 
 
-class Conditional:
+class ConditionalApproximation:
     """Makes the Gaussian at any position, from the elements that it does not cover."""
 
-    def __init__(self, target: Target, copy: Copy) -> None:
+    def __init__(self, target: Target, copy: CopyLayout) -> None:
         self._target, self.rotation = target, target.rotations[copy.stage_one]
         stage_one = target.stage_ones[copy.stage_one]
         self._prior = prior = stage_one.prior

@@ -11,7 +11,7 @@ from pymc_twostage.kernels.hamiltonian.curvature import first_metric
 from pymc_twostage.kernels.hamiltonian.metric import Metric
 from pymc_twostage.kernels.hamiltonian.nuts import Trajectory
 from pymc_twostage.kernels.hamiltonian.precondition import precondition
-from pymc_twostage.kernels.hamiltonian.rotation import Copy
+from pymc_twostage.kernels.hamiltonian.rotation import CopyLayout
 from pymc_twostage.kernels.hamiltonian.sampler import HamiltonianSampler, climb
 from pymc_twostage.kernels.hamiltonian.target import Evaluation, StageTwo, Target
 from pymc_twostage.kernels.hamiltonian.whitened import WhitenedStageOne
@@ -47,11 +47,11 @@ class JointSampler:
     ----------
     stage_two, stage_ones
         The two parts of the density.
-    copies : sequence of Copy
+    copies : sequence of CopyLayout
         The copies of stage one's error among the parameters, one at most for each stage one.
-    acceptance : float or None
+    target_accept : float or None
         The acceptance probability that step sizes are tuned to, or None to choose.
-    deepest : int
+    max_treedepth : int
         The most doublings of a trajectory.
     precondition : bool
         Whether the likelihood's curvature may be counted into the stage ones' roots. The feedback
@@ -62,19 +62,19 @@ class JointSampler:
         self,
         stage_two: StageTwo,
         stage_ones: Sequence[WhitenedStageOne],
-        copies: Sequence[Copy],
-        acceptance: float | None,
-        deepest: int,
+        copies: Sequence[CopyLayout],
+        target_accept: float | None,
+        max_treedepth: int,
         precondition: bool,
     ) -> None:
         self._stage_ones, self._copies = list(stage_ones), copies
         whole, alone = Target(stage_two, stage_ones), Target(stage_two, [])
-        self.joint = HamiltonianSampler(whole, acceptance or _JOINT_ACCEPTANCE, deepest)
+        self.joint = HamiltonianSampler(whole, target_accept or _JOINT_ACCEPTANCE, max_treedepth)
         self._new_conditional = partial(
-            HamiltonianSampler, alone, acceptance or _CONDITIONAL_ACCEPTANCE, deepest
+            HamiltonianSampler, alone, target_accept or _CONDITIONAL_ACCEPTANCE, max_treedepth
         )
         self._conditional = self._new_conditional()
-        self._iteration, self._always_hamiltonian = 0, acceptance is not None
+        self._iteration, self._always_hamiltonian = 0, target_accept is not None
         self._precondition = precondition
         self._fresh = True
         self._start: list[np.ndarray] = []
@@ -125,7 +125,7 @@ class JointSampler:
             self._start = scores
         moved = self.step_parameters(parameters, self._start, rng, True)
         if self._iteration == _PLUG_IN:
-            self._study_plug_in(moved.parameters)
+            self._learn_from_plug_in(moved.parameters)
             self._conditional = self._new_conditional()
         # PyMC starts every chain at the centre, unless the user has said otherwise.
         pairs = zip(self._stage_ones, self._start, strict=True)
@@ -173,7 +173,7 @@ class JointSampler:
         ]
         return target
 
-    def _study_plug_in(self, parameters: np.ndarray) -> None:
+    def _learn_from_plug_in(self, parameters: np.ndarray) -> None:
         """Give each stage one a rotation if it has a copy, and otherwise a reflection."""
         target, alone = self.joint.target, self._conditional.target
         if not alone.dense:

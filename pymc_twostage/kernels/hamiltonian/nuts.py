@@ -15,13 +15,13 @@ from pymc_twostage.kernels.hamiltonian.metric import Metric
 from pymc_twostage.kernels.hamiltonian.target import Evaluation, Target
 
 #: An error in the energy beyond this is a divergence, as in PyMC and Stan.
-_DIVERGENT = 1000.0
+_MAX_ENERGY_ERROR = 1000.0
 #: A quarter turn renews the coordinates that are not watched for a U-turn.
 _SHORTEST = math.pi / 2
 
 
 @dataclass(slots=True)
-class Phase:
+class PhasePoint:
     """One point of a trajectory."""
 
     white: np.ndarray
@@ -33,12 +33,12 @@ class Phase:
 
 
 @dataclass(slots=True)
-class Span:
+class Subtree:
     """Consecutive points: the two ends, one picked by weight, and the log of the total weight."""
 
-    first: Phase
-    last: Phase
-    picked: Phase
+    first: PhasePoint
+    last: PhasePoint
+    picked: PhasePoint
     log_weight: float
 
 
@@ -59,19 +59,19 @@ class Trajectory:
         """The mean over the points of their Metropolis probabilities."""
         return self._accepted / max(self.steps, 1)
 
-    def run(self, start: Evaluation, deepest: int, longest: float) -> None:
-        """Double until a U-turn, ``deepest`` doublings or ``longest`` in time; pick the ``end``."""
-        self.end = self._double(start, deepest, longest)
+    def run(self, start: Evaluation, max_treedepth: int, longest: float) -> None:
+        """Double until a U-turn, ``max_treedepth`` or ``longest`` in time; pick the ``end``."""
+        self.end = self._double(start, max_treedepth, longest)
 
-    def _double(self, start: Evaluation, deepest: int, longest: float) -> Phase:
+    def _double(self, start: Evaluation, max_treedepth: int, longest: float) -> PhasePoint:
         rng, metric = self._rng, self._metric
         momentum = rng.standard_normal(self._target.size)
         momentum[: metric.held] = 0.0
         self.energy = momentum.dot(momentum) / 2 - start.log_density
         white, pull = metric.whiten(start.position), metric.pull(start.gradient)
-        origin = Phase(white, momentum, pull, self.energy, start, 0)
-        whole = Span(origin, origin, origin, 0.0)
-        while self.depth < deepest:
+        origin = PhasePoint(white, momentum, pull, self.energy, start, 0)
+        whole = Subtree(origin, origin, origin, 0.0)
+        while self.depth < max_treedepth:
             forward = rng.random() < 0.5
             new = self._grow(whole.last if forward else whole.first, self.depth, forward)
             self.depth += 1
@@ -79,8 +79,8 @@ class Trajectory:
                 return whole.picked
             take = new.log_weight - whole.log_weight > -rng.standard_exponential()
             early, late = (whole, new) if forward else (new, whole)
-            total = _log_sum(whole.log_weight, new.log_weight)
-            whole = Span(early.first, late.last, (new if take else whole).picked, total)
+            total = _log_add_exp(whole.log_weight, new.log_weight)
+            whole = Subtree(early.first, late.last, (new if take else whole).picked, total)
             if self.steps * self.step_size >= longest or self._turned(early, late):
                 return whole.picked
         self.exhausted = True
@@ -91,7 +91,7 @@ class Trajectory:
         point = self._double(start, 1, math.inf)
         _approaching(point.white, point.momentum, point.white, point.momentum, 0)
 
-    def _grow(self, edge: Phase, depth: int, forward: bool) -> Span | None:
+    def _grow(self, edge: PhasePoint, depth: int, forward: bool) -> Subtree | None:
         """Return the ``2**depth`` points beyond an edge, or None if they diverge or turn back."""
         if not depth:
             point = self._advance(edge, forward)
@@ -99,11 +99,11 @@ class Trajectory:
             self.steps += 1
             if not abs(error) < abs(self.largest_error):
                 self.largest_error = error
-            if not error < _DIVERGENT:
+            if not error < _MAX_ENERGY_ERROR:
                 self.diverged = True
                 return None
             self._accepted += math.exp(-max(error, 0.0))
-            return Span(point, point, point, -error)
+            return Subtree(point, point, point, -error)
         near = self._grow(edge, depth - 1, forward)
         far = near and self._grow(near.last if forward else near.first, depth - 1, forward)
         if near is None or far is None:
@@ -111,20 +111,20 @@ class Trajectory:
         early, late = (near, far) if forward else (far, near)
         if self._turned(early, late):
             return None
-        total = _log_sum(near.log_weight, far.log_weight)
+        total = _log_add_exp(near.log_weight, far.log_weight)
         take = far.log_weight - total > -self._rng.standard_exponential()
-        return Span(early.first, late.last, (far if take else near).picked, total)
+        return Subtree(early.first, late.last, (far if take else near).picked, total)
 
-    def _advance(self, point: Phase, forward: bool) -> Phase:
+    def _advance(self, point: PhasePoint, forward: bool) -> PhasePoint:
         step = self.step_size if forward else -self.step_size
         white, momentum = _kick_and_turn(point.white, point.momentum, point.pull, step)
         draw = self._target(self._metric.colour(white))
         pull = self._metric.pull(draw.gradient)
         energy = _kick(white, momentum, pull, step) - draw.log_density
         energy = math.inf if math.isnan(energy) else energy
-        return Phase(white, momentum, pull, energy, draw, point.index + (1 if forward else -1))
+        return PhasePoint(white, momentum, pull, energy, draw, point.index + (1 if forward else -1))
 
-    def _turned(self, early: Span, late: Span) -> bool:
+    def _turned(self, early: Subtree, late: Subtree) -> bool:
         """Look across the whole, and across each half with the nearest point of the other."""
         ends = ((early.first, late.last), (early.first, late.first), (early.last, late.last))
         watched = self._target.watched
@@ -135,7 +135,7 @@ class Trajectory:
         return False
 
 
-def _log_sum(a: float, b: float) -> float:
+def _log_add_exp(a: float, b: float) -> float:
     return max(a, b) + math.log1p(math.exp(-abs(a - b)))
 
 

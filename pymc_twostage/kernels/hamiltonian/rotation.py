@@ -29,7 +29,7 @@ class FieldPatterns:
 
 
 @dataclass(frozen=True)
-class Copy:
+class CopyLayout:
     """Where a copy of one stage one's error lies among the flat parameters."""
 
     stage_one: int

@@ -43,8 +43,8 @@ class Review:
 class StepSize:
     """Stochastic approximation of the step size that gives an acceptance rate."""
 
-    def __init__(self, acceptance: float) -> None:
-        self.acceptance = acceptance
+    def __init__(self, target_accept: float) -> None:
+        self.target_accept = target_accept
         self._log = self._log_mean = math.log(0.5)
         self._count = 0
 
@@ -56,9 +56,9 @@ class StepSize:
         """Learn from one trajectory."""
         self._count += 1
         gain = 2.0 * self._count**-0.6
-        error = accepted - self.acceptance
+        error = accepted - self.target_accept
         # Errors on the high side are bounded by the room above the rate, so they count for more.
-        self._log += gain * error * max(1.0, 0.15 / (1.001 - self.acceptance)) ** 0.5
+        self._log += gain * error * max(1.0, 0.15 / (1.001 - self.target_accept)) ** 0.5
         self._log = min(max(self._log, -25.0), math.log(_LARGEST_STEP))
         self._log_mean += (self._log - self._log_mean) * self._count**-0.75
 
@@ -76,15 +76,15 @@ class HamiltonianSampler:
     ----------
     target : Target
         The density.
-    acceptance : float
+    target_accept : float
         The mean acceptance probability that the step size is tuned to.
-    deepest : int
+    max_treedepth : int
         The most doublings of a trajectory.
     """
 
-    def __init__(self, target: Target, acceptance: float, deepest: int) -> None:
-        self.target, self._deepest = target, deepest
-        self.step_size = StepSize(acceptance)
+    def __init__(self, target: Target, target_accept: float, max_treedepth: int) -> None:
+        self.target, self._max_treedepth = target, max_treedepth
+        self.step_size = StepSize(target_accept)
         self.metric: Metric | None = None
         self.review: Review | None = None
         self._longest = math.inf
@@ -115,8 +115,8 @@ class HamiltonianSampler:
             metric = metric.holding(np.array(held), start.position)
             longest = _BRIEF if self.target.watched == self.target.dense else longest
         trajectory = Trajectory(self.target, metric, size, rng)
-        deepest = min(self._deepest, _EARLY_DEPTH) if early else self._deepest
-        trajectory.run(start, deepest, longest)
+        max_treedepth = min(self._max_treedepth, _EARLY_DEPTH) if early else self._max_treedepth
+        trajectory.run(start, max_treedepth, longest)
         if tune:
             self.observe(trajectory.end.draw, trajectory)
         return trajectory

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_twostage.kernels.hamiltonian.rotation import Copy, Rotation
+from pymc_twostage.kernels.hamiltonian.rotation import CopyLayout, Rotation
 from pymc_twostage.kernels.hamiltonian.whitened import Mapped, WhitenedStageOne
 
 
@@ -89,7 +89,7 @@ class Target:
             rotation.turn(position, -1.0)
         return position
 
-    def add_rotation(self, copy: Copy, parameters: np.ndarray, steps: np.ndarray) -> None:
+    def add_rotation(self, copy: CopyLayout, parameters: np.ndarray, steps: np.ndarray) -> None:
         """Turn a stage one with its copy, taking the loading as linear about some parameters."""
         (one, error, log_scale), first = self._parts[copy.stage_one], self.parameters.start
         places, scale = first + copy.start + one.layout, first + copy.scale

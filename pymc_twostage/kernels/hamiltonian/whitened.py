@@ -22,7 +22,7 @@ Mapped = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 class WhitenedStageOne:
-    """The map for one fit, which every chain shares."""
+    """The map for one stage one, which every chain shares."""
 
     def __init__(self, partial: PartialPosterior) -> None:
         assert partial.density is not None

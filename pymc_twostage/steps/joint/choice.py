@@ -17,7 +17,7 @@ _MOST_COUPLED_SITES = 1100
 #: splits has the lower limit, because its site sweep also crosses between a site's modes.
 _STRONG_TYPICAL, _STRONG_IF_SPLIT, _STRONG_IF_COUPLED = 1.0, 3.0, 100.0
 #: Trajectories that average this many steps, or diverge this often, are not worth going on with.
-_LONG, _DIVERGENT = 50, 0.15
+_MANY_STEPS, _MANY_DIVERGENCES = 50, 0.15
 #: The choice is made in these iterations, so that most of tuning is left for exact AIS.
 _FIRST, _LAST = 24, 96
 
@@ -51,6 +51,6 @@ class Choice:
             return False
         feedback, limit = review.feedback, _STRONG_IF_SPLIT if self.by_site else _STRONG_IF_COUPLED
         strong = feedback.typical > _STRONG_TYPICAL or feedback.largest > limit
-        slow = review.iteration > _FIRST and review.steps > _LONG
-        hopeless = review.steps > 4 * _LONG or review.divergent > _DIVERGENT
+        slow = review.iteration > _FIRST and review.steps > _MANY_STEPS
+        hopeless = review.steps > 4 * _MANY_STEPS or review.divergent > _MANY_DIVERGENCES
         return (self.suits_exact and (strong or slow)) or (review.iteration == _LAST and hopeless)

@@ -7,14 +7,14 @@ from pytensor.tensor import TensorVariable
 
 from pymc_twostage.discrepancy import discrepancies
 from pymc_twostage.graph.stage_two import StageTwoGradient
-from pymc_twostage.kernels.hamiltonian.rotation import Copy, FieldPatterns
+from pymc_twostage.kernels.hamiltonian.rotation import CopyLayout, FieldPatterns
 
 
 def find_copies(
     model: pm.Model, exposures: Sequence[TensorVariable], stage_two: StageTwoGradient
-) -> list[Copy]:
+) -> list[CopyLayout]:
     """Return the first copy of each stage one's error whose variables the step moves."""
-    names, found = [rv.name for rv in exposures], dict[int, Copy]()
+    names, found = [rv.name for rv in exposures], dict[int, CopyLayout]()
 
     def start(rv: TensorVariable) -> int | None:
         return stage_two.start_of(model.rvs_to_values[rv]) if rv in model.free_RVs else None
@@ -30,5 +30,5 @@ def find_copies(
             if first is not None and field_scale is not None:
                 rows = parts.field.patterns[exposures[index].owner.op.stage_one.first_element].T
                 field = FieldPatterns(first, field_scale, rows / parts.copy.multipliers)
-        found.setdefault(index, Copy(index, white, scale, softness, field))
+        found.setdefault(index, CopyLayout(index, white, scale, softness, field))
     return list(found.values())
