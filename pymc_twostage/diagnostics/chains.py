@@ -9,15 +9,13 @@ import xarray as xr
 
 from pymc_twostage.diagnostics.report import Check
 from pymc_twostage.kernels.importance import collapsed
-from pymc_twostage.steps.methods import method_in
+from pymc_twostage.steps.methods import METHODS, method_in
 from pymc_twostage.steps.record import stat_name
 
 #: A variable with more elements is reported as a whole.
 MOST_ROWS = 12
 #: The largest R-hat and the smallest ESS that pass, for one element and for the worst of many.
 _LIMITS = {False: (1.05, 100), True: (1.1, 40)}
-#: The effective number of weights below which they have collapsed.
-_FEWEST_WEIGHTS = {"iis": 5, "ais_resample": 10, "importance": 10}
 
 
 def _by_arviz(statistic: Callable[[xr.Dataset], xr.Dataset], draws: np.ndarray) -> np.ndarray:
@@ -113,7 +111,7 @@ def check_step(stats: xr.Dataset, variable: str, count: float) -> list[Check]:
         checks.append(Check(f"{variable}: acceptance", finding, warning))
     if "weight_ess" in own:
         size, warning = float(np.median(own["weight_ess"])), ""
-        few = size < min(_FEWEST_WEIGHTS[method], count / 2)
+        few = size < min(METHODS[method].fewest_weights, count / 2)
         if few or (method == "importance" and collapsed(size, int(count))):
             warning = (
                 f"The importance weights of {variable!r} have collapsed: typically {size:.1f} "

@@ -16,7 +16,7 @@ from pymc_twostage.kernels.likelihood import Terms, Values
 from pymc_twostage.names import with_model_labels
 from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.steps.bending import is_guarded
-from pymc_twostage.steps.methods import WHOLE_ROWS, density_used
+from pymc_twostage.steps.methods import NO_DENSITY, density_used
 
 _MOST_NUMBERS = 8_000_000
 _REDRAWN, _REDRAW_TUNE, _REDRAW_STEPS = 250, 50, 4
@@ -84,11 +84,7 @@ class Subject:
     @property
     def uses_density(self) -> bool:
         """Whether the posterior rests on the fitted density, not on the draws themselves."""
-        return self.partial.density is not None and self.method not in (
-            "iis",
-            "plug_in",
-            *WHOLE_ROWS,
-        )
+        return self.partial.density is not None and self.method not in NO_DENSITY
 
     @property
     def has_scores(self) -> bool:

@@ -64,9 +64,9 @@ class Trace:
                     )
 
     def method(self, name: str) -> str:
-        """Return the method that handled a variable; ``"joint"`` for any of PyMC's own steps."""
+        """Return the method that handled a variable; ``"PyMC"`` for any of PyMC's own steps."""
         label = self.posterior.attrs.get("twostage_method")
-        return label or method_of(self._results, name) or "joint"
+        return label or method_of(self._results, name) or "PyMC"
 
     def draws(self, name: str, picks: np.ndarray) -> np.ndarray:
         """Return a variable at some positions in the chains laid end to end."""

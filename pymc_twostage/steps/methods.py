@@ -24,24 +24,29 @@ class Method:
     feedback: bool = True
     #: Whether the exposures are always one whole row of the draws.
     whole_rows: bool = False
+    #: Whether the posterior rests on a fitted density, and not on the draws alone.
+    uses_density: bool = True
     #: The ``marginals`` and ``dependence`` that it fits in place of the model's own.
     density: tuple[str, str] | None = None
+    #: The effective number of its importance weights below which they have collapsed.
+    fewest_weights: int = 10
 
 
 #: Add a method at the end: its place decides its seed in ``compare_methods``.
 METHODS = {
     "ais": Method(AISStep),
-    "iis": Method(IISStep),
+    "iis": Method(IISStep, uses_density=False, fewest_weights=5),
     "ais_resample": Method(functools.partial(AISStep, method="resample")),
-    "plug_in": Method(None, feedback=False),
-    "partial": Method(PartialStep, feedback=False, whole_rows=True),
-    "cut": Method(CutStep, feedback=False, whole_rows=True),
-    "importance": Method(ImportanceStep, whole_rows=True),
+    "plug_in": Method(None, feedback=False, uses_density=False),
+    "partial": Method(PartialStep, feedback=False, whole_rows=True, uses_density=False),
+    "cut": Method(CutStep, feedback=False, whole_rows=True, uses_density=False),
+    "importance": Method(ImportanceStep, whole_rows=True, uses_density=False),
     "ukde": Method(AISStep, density=("kde", "independent")),
     "mvn": Method(AISStep, density=("normal", "sample")),
 }
 NO_FEEDBACK = tuple(name for name, method in METHODS.items() if not method.feedback)
 WHOLE_ROWS = tuple(name for name, method in METHODS.items() if method.whole_rows)
+NO_DENSITY = tuple(name for name, method in METHODS.items() if not method.uses_density)
 DENSITY_PRIORS = {name: method.density for name, method in METHODS.items() if method.density}
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,22 +12,11 @@ import pymc as pm
 from pymc_twostage import _compat
 from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.stage_one.public import StageOne
-from pymc_twostage.steps.ais import AISStep
 from pymc_twostage.steps.conjugate import ConjugateStep
 from pymc_twostage.steps.cut import CutStep
-from pymc_twostage.steps.iis import IISStep
-from pymc_twostage.steps.rows import ImportanceStep, PartialStep
+from pymc_twostage.steps.methods import METHODS
 from pymc_twostage.study.exact import COEFFICIENT_SD, PARAMETERS, VARIANCE_SCALE, VARIANCE_SHAPE
 from pymc_twostage.variable.operator import register
-
-#: The steps for the exposures that alternate with the paper's Gibbs update of the parameters.
-_WITH_GIBBS: dict[str, Callable[[Any], Any]] = {
-    "density_prior": AISStep,
-    "ais_resample": lambda zeta: AISStep(zeta, method="resample"),
-    "iis": IISStep,
-    "importance": ImportanceStep,
-    "partial": PartialStep,
-}
 
 
 @contextmanager
@@ -78,12 +67,14 @@ def linear_model(
 
 
 def _steps(model: pm.Model, method: str) -> Any:
+    """Return steps that alternate a method's update with the paper's Gibbs update."""
     if method == "ais":
         return None
     if method == "cut":
         return CutStep([model["zeta"]], model=model)
     gibbs = ConjugateStep([name for name in (*PARAMETERS, "beta") if name in model.named_vars])
-    return [gibbs] if method == "plug_in" else [_WITH_GIBBS[method](model["zeta"]), gibbs]
+    step = METHODS[method].step
+    return [gibbs] if step is None else [step(model["zeta"]), gibbs]
 
 
 def sample(

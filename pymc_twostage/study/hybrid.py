@@ -93,13 +93,11 @@ class HybridStudy:
 
     def __call__(self, job: HybridJob) -> dict[str, float]:
         """Return one fit's metrics."""
-        step, stage_one = job.method, self.stage_one
-        if job.method == "ukde":
-            step, stage_one = "density_prior", self._kernel_densities
-        exposures = stage_one.plug_in() if step == "plug_in" else stage_one
+        stage_one = self._kernel_densities if job.method == "ukde" else self.stage_one
+        exposures = stage_one.plug_in() if job.method == "plug_in" else stage_one
         model = linear_model(self.outcome(job.replicate, job.effect), exposures, self.covariates)
         rng = generator(job.source, job.effect, job.method)
-        chains = sample(model, step, rng, draws=job.draws, tune=job.tune)
+        chains = sample(model, job.method, rng, draws=job.draws, tune=job.tune)
         own = interval_scores(chains["slope"], job.effect)
         scores = {f"slope_{metric}": value for metric, value in own.items()}
         scores["variance_mean"] = float(chains["variance"].mean())

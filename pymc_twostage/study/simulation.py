@@ -66,7 +66,7 @@ class Replicate:
         if method in ("ais", "ais_resample"):
             return method, self._default_partial
         if method in DENSITY_PRIORS:
-            return "density_prior", fit_density(self.draws, *DENSITY_PRIORS[method])
+            return method, fit_density(self.draws, *DENSITY_PRIORS[method])
         if method.startswith("ais_resample"):
             dependence = self.data.cov if method == "ais_resample_true" else "sample"
             return "ais_resample", fit_density(self.draws, "normal", dependence)
