@@ -1,46 +1,15 @@
 """The default step against quadrature, and as a citizen of ``pm.sample``."""
 
-import pickle
-
 import numpy as np
 import pymc as pm
 import pytest
 from pytensor.gradient import undefined_grad
-from scipy.spatial.distance import cdist
 
 import pymc_twostage as ts
 from pymc_twostage.discrepancy import discrepancies
-from pymc_twostage.steps.joint import JointStep
 from pymc_twostage.steps.joint.choice import Choice
 from tests.checks import assert_mean, sample
-from tests.rounding import same_bits
-
-N = 90
-PLACES = np.random.default_rng(0).random((N, 2))
-CORRELATION = np.exp(-cdist(PLACES, PLACES) / 0.3)
-
-
-def study(slope, spread=1.0, noise=1.0, pattern=0.0, seed=0):
-    """Return a stage one, an outcome, and the mean and covariance of the fitted density."""
-    rng = np.random.default_rng(seed)
-    rows = rng.normal(0, spread, N) + rng.multivariate_normal(np.zeros(N), CORRELATION, 501)
-    y = slope * rows[0] + pattern * np.sin(5 * PLACES[:, 0]) + rng.normal(0, noise, N)
-    stage_one = ts.StageOne(rows[1:], locations=PLACES, marginals="normal", dependence="vecchia")
-    density = stage_one._partial.density
-    assert np.isinf(density.dependence.nu)
-    scale = density.marginals.scale
-    covariance = density.dependence.covariance(np.arange(N)) * np.outer(scale, scale)
-    return stage_one, y, density.marginals.loc, covariance
-
-
-def regression(stage_one, y, sigma=None, guarded=False):
-    with pm.Model() as model:
-        zeta = ts.StageOneDraws("zeta", stage_one)
-        mean = pm.Normal("intercept", 0, 2) + pm.Normal("slope", 0, 2) * zeta
-        if guarded:
-            mean += ts.Discrepancy("rest", zeta, sigma=1.0)
-        pm.Normal("y", mean, sigma or pm.LogNormal("sigma", -0.5, 0.4), observed=y)
-    return model
+from tests.steps.spatial import N, regression, study
 
 
 def log_marginal(y, mean, covariance, slopes, sigmas):
@@ -147,49 +116,6 @@ def test_a_guarded_model_matches_quadrature(guarded):
         assert_mean(fit[name] ** 2, (weights * grid**2).sum())
 
 
-def advance(step, point, count):
-    for _ in range(count):
-        point = step.step(point)[0]
-    return point
-
-
-@pytest.fixture(params=["gradient", "exact", "guarded", "by hand"])
-def make_step(request, weak, guarded):
-    strong = request.param in ("exact", "by hand")
-    model = regression(*study(3.0)[:2], 1.0) if strong else weak[0]
-    model = guarded[0] if request.param == "guarded" else model
-    if request.param == "by hand":
-        return model, lambda: ts.AISStep(model["zeta"], model=model, rng=0)
-    return model, lambda: JointStep(model.value_vars, model=model, rng=0)
-
-
-def learnt(step):
-    """The numbers that tuning sets."""
-    exact = [step] if isinstance(step, ts.AISStep) else [s for s in step._exact if s._sampler]
-    found = [own._sampler.proposals.blocks for own in exact]
-    if isinstance(step, JointStep):
-        joint = step._sampler.joint
-        found += [joint.metric, joint.step_size, [m._block for m in step._sampler._collapsed]]
-    return pickle.dumps(found)
-
-
-@same_bits()
-def test_a_saved_state_restores_the_chain_and_nothing_adapts_after_tuning(make_step):
-    model, make = make_step
-    first, second = make(), make()
-    point = advance(first, model.initial_point(), 70)
-    second.sampling_state = pickle.loads(pickle.dumps(first.sampling_state))
-    ends = []
-    for step in (first, second):
-        later = advance(step, point, 60)
-        step.stop_tuning()
-        later = advance(step, later, 1)
-        frozen = learnt(step)
-        ends.append(advance(step, later, 100))
-        assert learnt(step) == frozen
-    np.testing.assert_equal(*ends)
-
-
 @pytest.mark.both
 @pytest.mark.parametrize("options", [{"ais": {"joint_moves": 0}}, {"nuts": {"step_scale": 0.1}}])
 def test_options_for_the_separate_steps_still_reach_them(weak, options):
@@ -228,11 +154,11 @@ def test_lags_match_quadrature(guard):
     field = centred @ np.exp(-abs(line[:, None] - line) / (3 * line.std())) @ centred
     parts = [blend @ part @ blend.T / part.diagonal().mean() for part in (error, field)]
 
-    def height(b, copy, smooth):
+    def logp(b, copy, smooth):
         both = (b * b * error.diagonal().mean() + copy**2) * parts[0] + smooth**2 * parts[1]
         return log_marginal(y, mean, both, [b], [1.0])[0, 0] - 2 * (copy**2 + smooth**2)
 
-    grid = [[height(b, copy, smooth) for copy in scales for smooth in scales] for b in slopes]
+    grid = [[logp(b, copy, smooth) for copy in scales for smooth in scales] for b in slopes]
     weights = normalised(grid).sum(axis=1)
     fit = sample(1000, model=model)
     assert not used_exact_ais(fit)
