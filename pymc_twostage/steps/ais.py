@@ -38,8 +38,9 @@ class AISStep(StageOneStep):
         The :class:`StageOneDraws` variables to update.
     method : {"exact", "resample"}
         ``"exact"`` is valid MCMC on the fitted density times the likelihood, for any likelihood.
-        ``"resample"`` is Algorithm 5 of Larin and Kowal, arXiv:2512.18143, to the letter. It is
-        approximate, needs a likelihood that splits by unit, and warns when its weights collapse.
+        ``"resample"`` is Algorithm 5 of Larin and Kowal, arXiv:2512.18143, with the fitted
+        covariance in its weights; ``dependence="sample"`` gives the paper's. It is approximate,
+        needs a likelihood that splits by unit, and warns when its weights collapse.
     n_proposals : int
         The number of vectors that ``"resample"`` chooses among in each iteration.
     joint_moves : int, optional

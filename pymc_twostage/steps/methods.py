@@ -32,7 +32,8 @@ class Method:
     fewest_weights: int = 10
 
 
-#: Add a method at the end: its place decides its seed in ``compare_methods``.
+#: Add a method at the end: its place decides its seed in ``compare_methods``. The paper's
+#: Algorithms 2 to 5 are ``plug_in``, ``partial``, ``iis`` and ``ais_resample``.
 METHODS = {
     "ais": Method(AISStep),
     "iis": Method(IISStep, uses_density=False, fewest_weights=5),

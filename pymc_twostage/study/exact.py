@@ -1,4 +1,7 @@
-"""The exact posterior of the paper's linear model under a normal stage one, by quadrature."""
+"""The exact posterior of the paper's linear model under a normal stage one, by quadrature.
+
+It is what Algorithm 1, the idealised sampler, would draw from.
+"""
 
 from dataclasses import dataclass
 
