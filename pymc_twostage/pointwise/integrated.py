@@ -21,7 +21,7 @@ from pymc_twostage.pointwise.units import UnitLikelihood, outcomes_of
 from pymc_twostage.posterior import Posterior, check_data, imputed
 from pymc_twostage.stage_one.estimation.progress import Progress
 from pymc_twostage.stage_one.partial_posterior import PartialPosterior
-from pymc_twostage.steps.methods import density_used, method_of
+from pymc_twostage.steps.methods import NO_FEEDBACK, WHOLE_ROWS, density_used, method_of
 
 _log = logging.getLogger("pymc.twostage")
 
@@ -29,12 +29,16 @@ _log = logging.getLogger("pymc.twostage")
 _CHUNK = 5000
 #: Degrees of freedom from which a Student-t needs no nodes far out in its tails.
 _NEARLY_NORMAL = 40
-_NO_FEEDBACK = "gives the exposures no feedback from the outcomes, so it is no Bayesian posterior"
+#: Why a method's fit cannot be scored. Of the reasons that apply, the last is given.
 _REFUSED = {
-    "cut": _NO_FEEDBACK,
-    "partial": _NO_FEEDBACK,
+    **dict.fromkeys(
+        WHOLE_ROWS, "moves whole rows of draws, so the other units fix each unit's exposure"
+    ),
+    **dict.fromkeys(
+        NO_FEEDBACK,
+        "gives the exposures no feedback from the outcomes, so it is no Bayesian posterior",
+    ),
     "plug_in": "fixes the exposures, so there is nothing to integrate out",
-    "importance": "moves whole rows of draws, so the other units fix each unit's exposure",
 }
 
 
