@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_twostage.kernels.exact import ExactSampler
 from pymc_twostage.kernels.importance import DrawWeights
-from pymc_twostage.kernels.likelihood import Terms, Values
+from pymc_twostage.kernels.likelihood import LikelihoodTerms, Values
 from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 _CENTRING_ROUNDS = 4
@@ -15,7 +15,7 @@ _SCALE_STEP = 0.4
 
 
 def over_rows(
-    partial: PartialPosterior, terms: Terms, parameters: list[Values], masks: np.ndarray
+    partial: PartialPosterior, terms: LikelihoodTerms, parameters: list[Values], masks: np.ndarray
 ) -> np.ndarray:
     """Return it exactly for IIS on each subset of the rows, less its value on all of them."""
     weigh, changes = DrawWeights(partial, terms), []
@@ -26,7 +26,10 @@ def over_rows(
 
 
 def over_density(
-    partial: PartialPosterior, terms: Terms, parameters: list[Values], exposures: np.ndarray
+    partial: PartialPosterior,
+    terms: LikelihoodTerms,
+    parameters: list[Values],
+    exposures: np.ndarray,
 ) -> np.ndarray | None:
     """Return its Laplace approximation, or None if the likelihood offers no curvature.
 
@@ -42,7 +45,7 @@ def over_density(
 class _Laplace:
     """The exact sampler's own Gaussian approximation, used as a quadrature rule."""
 
-    def __init__(self, partial: PartialPosterior, terms: Terms, values: Values) -> None:
+    def __init__(self, partial: PartialPosterior, terms: LikelihoodTerms, values: Values) -> None:
         self._partial = partial
         self.sampler = ExactSampler(partial, terms, values, joint_moves=0)
 

@@ -12,7 +12,7 @@ from pymc_twostage.graph.likelihood import Likelihood
 from pymc_twostage.graph.prior_ratio import prior_ratio
 from pymc_twostage.kernels.exact import ExactSampler
 from pymc_twostage.kernels.importance import IISSampler
-from pymc_twostage.kernels.likelihood import Terms, Values
+from pymc_twostage.kernels.likelihood import LikelihoodTerms, Values
 from pymc_twostage.names import with_model_labels
 from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 from pymc_twostage.steps.bending import is_guarded
@@ -44,7 +44,7 @@ class Subject:
     #: Gives the flat exposures at some of those draws; None if they were not kept.
     recorded: Callable[[np.ndarray], np.ndarray] | None
     #: Gives the likelihood and its other variables at some draws; None if those were not kept.
-    likelihood: Callable[[np.ndarray], tuple[Terms, list[Values]]] | None
+    likelihood: Callable[[np.ndarray], tuple[LikelihoodTerms, list[Values]]] | None
     #: Whether the model has a ``Discrepancy`` for it, and whether its prior was replaced.
     guarded: bool = False
     replaced: bool = False
@@ -65,7 +65,7 @@ class Subject:
             point = trace.points(np.zeros(1, int))[0]
             return Likelihood(trace.model, rv, initial_point=point, probes=partial.draws.flat)
 
-        def likelihood(picks: np.ndarray) -> tuple[Terms, list[Values]]:
+        def likelihood(picks: np.ndarray) -> tuple[LikelihoodTerms, list[Values]]:
             return terms(), [terms().values(point) for point in trace.points(picks)]
 
         kept, others_kept = name in trace.posterior, not trace.missing(but=name)
@@ -106,7 +106,10 @@ class Subject:
 
 
 def _redraw_from_rows(
-    partial: PartialPosterior, terms: Terms, parameters: list[Values], rng: np.random.Generator
+    partial: PartialPosterior,
+    terms: LikelihoodTerms,
+    parameters: list[Values],
+    rng: np.random.Generator,
 ) -> np.ndarray:
     sampler = IISSampler(partial, terms, parameters[0], joint_moves=0)
     rows = [sampler.step(values, rng, False)[0] for values in parameters]
@@ -114,7 +117,10 @@ def _redraw_from_rows(
 
 
 def _redraw_from_density(
-    partial: PartialPosterior, terms: Terms, parameters: list[Values], rng: np.random.Generator
+    partial: PartialPosterior,
+    terms: LikelihoodTerms,
+    parameters: list[Values],
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Run a short chain on the exposures alone at each draw of the parameters."""
     assert partial.density is not None

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_twostage.kernels.likelihood import ScoreLikelihood, Terms, Values
-from pymc_twostage.kernels.local import LocalApproximation, LocalGaussian
+from pymc_twostage.kernels.likelihood import LikelihoodTerms, ScoreLikelihood, Values
+from pymc_twostage.kernels.local import LocalApproximation
+from pymc_twostage.kernels.local_gaussian import LocalGaussian
 from pymc_twostage.kernels.moments import Moments
 from pymc_twostage.kernels.prior import LatentPrior
 from pymc_twostage.kernels.proposals import JointProposals, is_window_end
@@ -19,7 +20,7 @@ from pymc_twostage.kernels.reflection import (
     find_slopes,
 )
 from pymc_twostage.kernels.slice import elliptical_slice
-from pymc_twostage.kernels.sorted_leap import SortedLeap
+from pymc_twostage.kernels.sorted_leapfrog import SortedLeapfrog
 from pymc_twostage.kernels.spectral import SpectralApproximation, SpectralGaussian
 from pymc_twostage.kernels.sweep import sweep_for
 from pymc_twostage.stage_one.partial_posterior import PartialPosterior
@@ -56,7 +57,7 @@ class ExactSampler:
     ----------
     partial : PartialPosterior
         The stage one, which must have a density.
-    terms : Terms
+    terms : LikelihoodTerms
         The stage-two likelihood.
     values : list of ndarray
         Any values of its variables, for their shapes.
@@ -73,7 +74,7 @@ class ExactSampler:
     def __init__(
         self,
         partial: PartialPosterior,
-        terms: Terms,
+        terms: LikelihoodTerms,
         values: Values,
         joint_moves: int | None = None,
         joint_vars: Sequence[str] | None = None,
@@ -88,7 +89,9 @@ class ExactSampler:
         kind = LocalApproximation if likelihood.by_site else SpectralApproximation
         self.approximation = kind(prior, likelihood)
         self.sweep = sweep_for(prior, likelihood)
-        self._leap = SortedLeap(prior, likelihood) if likelihood.leaps else None
+        self._leapfrog = (
+            SortedLeapfrog(prior, likelihood) if likelihood.has_sorted_gradient else None
+        )
         # With no sparse factor to compute, a second proposal costs far less than it gains.
         each = (1 if prior.linked else 2, 16)
         self.proposals = JointProposals(
@@ -115,11 +118,11 @@ class ExactSampler:
         self._iteration += 1
         if self._slice_rate < _GOOD_SLICE or not self._iteration % _SPARSE_SWEEPS:
             self._site_accept = self.sweep_sites(state, rng, adapt)
-        # With no sweep or leap, the slice is the only move that renews the scores.
-        for _ in range(1 if self.sweep or self._leap else 3):
+        # With no sweep or trajectory, the slice is the only move that renews the scores.
+        for _ in range(1 if self.sweep or self._leapfrog else 3):
             state, slice_accept = self.slice(state, rng)
-        if self._leap and self._slice_rate < _GOOD_SLICE:
-            state = self.leap(state, rng, adapt)
+        if self._leapfrog and self._slice_rate < _GOOD_SLICE:
+            state = self.follow_gradient(state, rng, adapt)
         state, joint_accept = self.move_jointly(state, rng, adapt)
         if self.proposals.reflection and self._reflections.is_due():
             state = self.reflect(state, rng, tune)
@@ -175,15 +178,15 @@ class ExactSampler:
 
         return elliptical_slice(state, gaussian.whiten(state.latent), visit, rng)
 
-    def leap(self, state: State, rng: np.random.Generator, adapt: float) -> State:
+    def follow_gradient(self, state: State, rng: np.random.Generator, adapt: float) -> State:
         """Follow a Hamiltonian trajectory of ordered exposures, with the parameters held."""
-        assert self._leap is not None
+        assert self._leapfrog is not None
         gaussian, values, log_scale = state.gaussian, state.values, state.log_scale
         assert isinstance(gaussian, LocalGaussian)
-        latent, rise = self._leap.propose(gaussian, state.latent, values, log_scale, rng)
+        latent, rise = self._leapfrog.propose(gaussian, state.latent, values, log_scale, rng)
         new = self._evaluate(latent, values, log_scale, gaussian)
         take = state.log_density - rng.standard_exponential() < new.log_density + rise < math.inf
-        self._leap.record(take, adapt)
+        self._leapfrog.record(take, adapt)
         return new if take else state
 
     def _carry(self, state: State, white: np.ndarray, position: np.ndarray) -> tuple[State, float]:

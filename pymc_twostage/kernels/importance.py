@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numba import njit
 
-from pymc_twostage.kernels.likelihood import Terms, Values, term_groups
+from pymc_twostage.kernels.likelihood import LikelihoodTerms, Values, term_groups
 from pymc_twostage.kernels.proposals import JointProposals, is_window_end
 from pymc_twostage.stage_one.draws.weights import moments
 from pymc_twostage.stage_one.partial_posterior import PartialPosterior
@@ -25,7 +25,7 @@ def collapsed(size: float, count: int) -> bool:
 class DrawWeights:
     """The likelihood of each block of sites under each stored draw."""
 
-    def __init__(self, partial: PartialPosterior, terms: Terms) -> None:
+    def __init__(self, partial: PartialPosterior, terms: LikelihoodTerms) -> None:
         split = terms.split()
         assert split.level != "coupled"
         self._terms, self._draws = terms, np.array(partial.draws.flat)
@@ -162,7 +162,7 @@ class IISSampler:
     def __init__(
         self,
         partial: PartialPosterior,
-        terms: Terms,
+        terms: LikelihoodTerms,
         values: Values,
         joint_moves: int | None = None,
         joint_vars: Sequence[str] | None = None,
@@ -209,7 +209,7 @@ class AISResampler:
     ----------
     partial : PartialPosterior
         The stage one, which must have a density.
-    terms : Terms
+    terms : LikelihoodTerms
         The stage-two likelihood.
     n_proposals : int
         The paper's ``R``.
@@ -217,7 +217,9 @@ class AISResampler:
 
     stats = ("weight_ess",)
 
-    def __init__(self, partial: PartialPosterior, terms: Terms, n_proposals: int = 500) -> None:
+    def __init__(
+        self, partial: PartialPosterior, terms: LikelihoodTerms, n_proposals: int = 500
+    ) -> None:
         # It picks stored draws, so slight ties are kept even though its weights ignore them.
         if not (partial.smooth or partial.nearly_continuous):
             raise ValueError(

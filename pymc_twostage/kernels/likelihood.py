@@ -15,7 +15,7 @@ from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 Values = list[np.ndarray]
 
 
-class Terms(Protocol):
+class LikelihoodTerms(Protocol):
     """A stage-two log density, as a function of flat exposures and the other variables."""
 
     names: tuple[str, ...]
@@ -66,7 +66,7 @@ class ScoreLikelihood:
     last entry for the terms that belong to no group.
     """
 
-    def __init__(self, partial: PartialPosterior, terms: Terms) -> None:
+    def __init__(self, partial: PartialPosterior, terms: LikelihoodTerms) -> None:
         assert partial.density is not None
         order = partial.density.dependence.order
         self.terms, self.smooth = terms, partial.smooth
@@ -101,7 +101,9 @@ class ScoreLikelihood:
         #: Whether every site has terms of its own.
         self.by_site = not self._one_sum and self.groups == len(order)
         #: Whether the exposures are sorted, and :meth:`sorted_gradient` can be had.
-        self.leaps = self.by_site and nearly and not partial.stepped and terms.prepare_gradient()
+        self.has_sorted_gradient = (
+            self.by_site and nearly and not partial.stepped and terms.prepare_gradient()
+        )
 
     def exposures(self, scores: np.ndarray) -> np.ndarray:
         """Return the flat exposures about which to approximate, never sorted or rounded."""

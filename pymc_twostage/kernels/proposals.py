@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from pymc_twostage.kernels.likelihood import Terms, Values
+from pymc_twostage.kernels.likelihood import LikelihoodTerms, Values
 from pymc_twostage.kernels.reflection import Reflection, curvature_by_differences
 
 #: A larger variable is taken for random effects and left to its own step, unless it is named.
@@ -20,7 +20,7 @@ State = TypeVar("State")
 
 
 def is_window_end(iteration: int) -> bool:
-    """Say whether tuning takes stock now: at 12, 24, 48 and so on."""
+    """Say whether a window of tuning ends now: at 12, 24, 48 and so on."""
     doublings, rest = divmod(iteration, FIRST_WINDOW)
     return not rest and doublings > 0 and not doublings & (doublings - 1)
 
@@ -74,13 +74,13 @@ class Block:
     ) -> None:
         """Shape the random walk by the curvature of the target, the unmoved variables held."""
 
-        def height(standard: np.ndarray) -> float:
+        def standardised(standard: np.ndarray) -> float:
             moved = position.copy()
             moved[self.members] += self.root @ standard
             return log_density(moved)
 
         size = len(self.members)
-        curvature = curvature_by_differences(height, np.zeros(size), np.full(size, 0.3))
+        curvature = curvature_by_differences(standardised, np.zeros(size), np.full(size, 0.3))
         if np.isfinite(curvature).all():
             strengths, rotation = np.linalg.eigh(curvature)
             self.walk_root = self.root @ rotation / np.sqrt(np.maximum(strengths, 0.7))
@@ -91,7 +91,7 @@ class JointProposals:
 
     Parameters
     ----------
-    terms : Terms
+    terms : LikelihoodTerms
         The likelihood, which says what may move.
     values : list of ndarray
         Any values of its variables, for their shapes.
@@ -107,7 +107,7 @@ class JointProposals:
 
     def __init__(
         self,
-        terms: Terms,
+        terms: LikelihoodTerms,
         values: Values,
         moves: int | None,
         names: Sequence[str] | None,

@@ -61,13 +61,13 @@ def differ(first: float, second: float) -> bool:
 
 
 def curvature_by_differences(
-    height: Callable[[np.ndarray], float], position: np.ndarray, steps: np.ndarray
+    log_density: Callable[[np.ndarray], float], position: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
     """Return the negative Hessian of a log density from its values alone."""
-    shifts, middle = np.diag(steps), height(position)
+    shifts, middle = np.diag(steps), log_density(position)
 
     def drop(shift: np.ndarray) -> float:
-        return 2 * middle - height(position + shift) - height(position - shift)
+        return 2 * middle - log_density(position + shift) - log_density(position - shift)
 
     found = np.diag([drop(shift) for shift in shifts])
     for i, j in zip(*np.tril_indices(len(steps), -1), strict=True):

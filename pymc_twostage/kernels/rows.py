@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_twostage.kernels.importance import TERMS_PER_CALL
-from pymc_twostage.kernels.likelihood import Terms, Values
+from pymc_twostage.kernels.likelihood import LikelihoodTerms, Values
 from pymc_twostage.stage_one.partial_posterior import PartialPosterior
 
 
@@ -12,7 +12,7 @@ class RandomRow:
 
     stats: tuple[str, ...] = ("row",)
 
-    def __init__(self, partial: PartialPosterior, terms: Terms) -> None:
+    def __init__(self, partial: PartialPosterior, terms: LikelihoodTerms) -> None:
         self._pick, self._log_prior = partial.draws.pick, np.log(partial.draws.probabilities)
         self._draws, self._sites, self._terms = (
             partial.draws.flat,

@@ -66,7 +66,7 @@ def integrate(
 def _find_peak(integrand: Integrand, start: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the peaks, and the principal directions and curvatures there."""
     rows, width = np.arange(len(start)), start.shape[-1]
-    peak, height = start, integrand(rows, start)
+    peak, at_peak = start, integrand(rows, start)
     directions = np.broadcast_to(np.eye(width), (*start.shape, width))
     curvatures = np.ones(start.shape)
     for _ in range(_NEWTON_STEPS):
@@ -74,12 +74,12 @@ def _find_peak(integrand: Integrand, start: np.ndarray) -> tuple[np.ndarray, ...
         steps = np.moveaxis(directions / np.sqrt(curvatures)[..., None, :], -1, 0)
         with np.errstate(invalid="ignore"):
             up, down = (
-                np.stack([integrand(rows, peak + sign * step) - height for step in steps], axis=-1)
+                np.stack([integrand(rows, peak + sign * step) - at_peak for step in steps], axis=-1)
                 for sign in (1, -1)
             )
             hessian = -(up + down)[..., None] * np.eye(width)
             for a, b in combinations(range(width), 2):
-                corner = integrand(rows, peak + steps[a] + steps[b]) - height
+                corner = integrand(rows, peak + steps[a] + steps[b]) - at_peak
                 hessian[..., a, b] = hessian[..., b, a] = up[..., a] + up[..., b] - corner
             slope = (up - down) / 2
         usable = np.isfinite(hessian).all(axis=(-2, -1))
@@ -93,8 +93,8 @@ def _find_peak(integrand: Integrand, start: np.ndarray) -> tuple[np.ndarray, ...
         move, origin = (directions @ (pull / curvatures[..., None]))[..., 0], peak
         for length in (1.0, 0.3):
             there = integrand(rows, origin + length * move)
-            peak = np.where((there > height)[..., None], origin + length * move, peak)
-            height = np.maximum(there, height)
+            peak = np.where((there > at_peak)[..., None], origin + length * move, peak)
+            at_peak = np.maximum(there, at_peak)
         if steady:
             break
     return peak, directions, curvatures

@@ -45,14 +45,14 @@ def integrate(
     if heavy_tails:
         first = [*(low - far for far in _FAR[::-1]), *first, *(first[-1] + far for far in _FAR)]
 
-    nodes, heights, masses, errors = np.empty((4, *start.shape, MOST_NODES))
+    nodes, log_values, masses, errors = np.empty((4, *start.shape, MOST_NODES))
     rows = np.arange(len(start))
     for node, points in enumerate(first):
-        nodes[..., node], heights[..., node] = points, integrand(rows, points)
+        nodes[..., node], log_values[..., node] = points, integrand(rows, points)
     counts = np.full(start.shape, len(first))
     totals, wanted, places = np.empty(start.shape), start.copy(), np.zeros(start.shape, np.int64)
     values = np.empty(start.shape)
-    state = (nodes, heights, masses, errors, counts, places, wanted, totals)
+    state = (nodes, log_values, masses, errors, counts, places, wanted, totals)
     _refine(*state, values, True)
     for _ in range(MOST_NODES - len(first)):
         if not len(rows := np.flatnonzero((places >= 0).any(axis=1))):
@@ -65,7 +65,7 @@ def integrate(
 @njit(cache=True, error_model="numpy")
 def _refine(
     nodes: np.ndarray,
-    heights: np.ndarray,
+    log_values: np.ndarray,
     masses: np.ndarray,
     errors: np.ndarray,
     counts: np.ndarray,
@@ -80,7 +80,7 @@ def _refine(
         place, count = places[pair], counts[pair]
         if place < 0:
             continue
-        x, f, mass, error = nodes[pair], heights[pair], masses[pair], errors[pair]
+        x, f, mass, error = nodes[pair], log_values[pair], masses[pair], errors[pair]
         first, last = 0, count - 1
         if not begin:
             for k in range(count, place + 1, -1):
@@ -92,13 +92,13 @@ def _refine(
             mass[k], error[k] = _interval(x, f, k, count)
         totals[pair], worst = _log_sum(mass, count - 1)[0], _log_sum(error, count - 1)
         rough = worst[0] > totals[pair] + math.log(TOLERANCE)
-        place = places[pair] = worst[1] if rough else _hiding_place(x, f, count)
+        place = places[pair] = worst[1] if rough else _interval_of_second_peak(x, f, count)
         if place >= 0:
             wanted[pair] = (x[place] + x[place + 1]) / 2
 
 
 @njit(cache=True, error_model="numpy")
-def _hiding_place(x: np.ndarray, f: np.ndarray, count: int) -> int:
+def _interval_of_second_peak(x: np.ndarray, f: np.ndarray, count: int) -> int:
     """Return an interval that could hide a second peak, as a U-shaped curve gives, or -1.
 
     The root of the drop from the top acts like the size of a residual. An interval is suspect if

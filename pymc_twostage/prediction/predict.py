@@ -135,7 +135,7 @@ def _supplied(resizer: Resizer, rng: np.random.Generator) -> dict[Variable, np.n
             value = request.generative.random[zeta].owner.op.stage_one.plug_in(draws)
             supplied[zeta] = np.broadcast_to(value, (posterior.size, *draws.shape))
         else:
-            supplied[zeta] = draws.values[draws.deal(rng, posterior.size)]
+            supplied[zeta] = draws.values[draws.balanced_rows(rng, posterior.size)]
     for term, parts in request.discrepancies.items():
 
         def field(term: Variable = term, parts: DiscrepancyParts = parts) -> np.ndarray:

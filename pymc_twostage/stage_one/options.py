@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_twostage.stage_one.dependence.estimators import SEARCHED
+from pymc_twostage.stage_one.dependence.estimators import DIRECT, SEARCHED
 from pymc_twostage.stage_one.draws.alignment import align, per_element
 from pymc_twostage.stage_one.draws.checked import Draws
 from pymc_twostage.stage_one.draws.kinds import Kind, is_whole
 from pymc_twostage.stage_one.marginals.estimators import CANDIDATES
 
 MARGINALS = tuple(CANDIDATES)
-DEPENDENCE = (*SEARCHED, "independent", "sample")
+DEPENDENCE = (*SEARCHED, *DIRECT)
 CONSTRAINT = ("auto", "sum", "ordered", "none")
 #: The most elements for which a full matrix is accepted.
 MOST_DENSE = 6_000

@@ -60,7 +60,7 @@ class PartialPosterior:
         density = refit_draws(fewer, self.options, self.site, self.density)
         return replace(self, draws=fewer, density=density)
 
-    def with_recipe(self, marginals: str, dependence: str) -> "PartialPosterior":
+    def with_options(self, marginals: str, dependence: str) -> "PartialPosterior":
         """Return a new fit to the same draws, with other ``marginals`` and ``dependence``."""
         options = replace(self.options, marginals=marginals, dependence=dependence)
         return PartialPosterior.estimate(self.draws, options)

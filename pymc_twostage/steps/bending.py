@@ -76,7 +76,7 @@ class Bending:
             self._slight.append(max(_SLIGHT_LEAN * lengths[0], noise / lengths[0]))
         if self._weights:
             # Where the draws vary more than the density says, they set the yardstick.
-            rows = partial.draws.deal(
+            rows = partial.draws.balanced_rows(
                 np.random.default_rng(0), min(len(partial.draws.values), _MOST_ROWS)
             )
             scores = marginals.inverse(partial.contract(partial.draws.flat[rows])).clip(-8, 8)

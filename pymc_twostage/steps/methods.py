@@ -67,4 +67,4 @@ def method_of(results: _compat.Results, variable: str) -> str | None:
 
 def density_used(partial: PartialPosterior, method: str | None) -> PartialPosterior:
     """Return the stage one that a method samples under: some replace the model's density."""
-    return partial.with_recipe(*DENSITY_PRIORS[method]) if method in DENSITY_PRIORS else partial
+    return partial.with_options(*DENSITY_PRIORS[method]) if method in DENSITY_PRIORS else partial

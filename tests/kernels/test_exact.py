@@ -11,7 +11,7 @@ import pytest
 from scipy import sparse
 
 from pymc_twostage import StageOne
-from pymc_twostage.kernels import exact, local, proposals, sweep
+from pymc_twostage.kernels import exact, local, local_gaussian, proposals, sweep
 from pymc_twostage.stage_one.dependence.gaussian import Dependence
 from tests.checks import Z
 from tests.kernels.numpy_terms import CountTerms
@@ -132,8 +132,8 @@ def test_a_sweep_that_ignores_the_shared_scale_is_caught(monkeypatch):
 
 
 def test_a_slice_that_whitens_wrongly_is_caught(monkeypatch):
-    whole = local.LocalGaussian.whiten
-    monkeypatch.setattr(local.LocalGaussian, "whiten", lambda *args: 0.7 * whole(*args))
+    whole = local_gaussian.LocalGaussian.whiten
+    monkeypatch.setattr(local_gaussian.LocalGaussian, "whiten", lambda *args: 0.7 * whole(*args))
     assert drift("slice", "sites")[0] > Z
 
 

@@ -7,7 +7,7 @@ from scipy import special
 from pymc_twostage import StageOne
 from pymc_twostage.kernels import sweep
 from pymc_twostage.kernels.exact import ExactSampler
-from pymc_twostage.kernels.sorted_leap import SortedLeap
+from pymc_twostage.kernels.sorted_leapfrog import SortedLeapfrog
 from tests.checks import assert_mean
 from tests.kernels.numpy_terms import CountTerms
 from tests.stage_one.random_draws import dependent_scores, simulate
@@ -74,7 +74,7 @@ def test_the_leap_alone_samples_ordered_draws(sound, monkeypatch):
     monkeypatch.setattr(ExactSampler, "slice", lambda self, state, rng: (state, 0.0))
     if sound:
         return check("sorted")
-    propose = SortedLeap.propose
-    monkeypatch.setattr(SortedLeap, "propose", lambda *args: (propose(*args)[0], 0.0))
+    propose = SortedLeapfrog.propose
+    monkeypatch.setattr(SortedLeapfrog, "propose", lambda *args: (propose(*args)[0], 0.0))
     with pytest.raises(AssertionError):
         check("sorted")

@@ -14,7 +14,7 @@ from pymc_twostage.kernels.hamiltonian.metric import Metric
 from pymc_twostage.kernels.hamiltonian.rotation import CopyLayout
 from pymc_twostage.kernels.hamiltonian.slow import SlowCoordinates, laplace
 from pymc_twostage.kernels.hamiltonian.target import Evaluation, Target
-from pymc_twostage.kernels.local import LocalGaussian
+from pymc_twostage.kernels.local_gaussian import LocalGaussian
 from pymc_twostage.kernels.proposals import Block
 from pymc_twostage.kernels.slice import elliptical_slice
 

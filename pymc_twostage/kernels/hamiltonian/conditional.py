@@ -11,7 +11,7 @@ from pymc_twostage.kernels.hamiltonian.curvature import inverse_root
 from pymc_twostage.kernels.hamiltonian.metric import Metric
 from pymc_twostage.kernels.hamiltonian.rotation import CopyLayout, softplus
 from pymc_twostage.kernels.hamiltonian.target import Target, nudged
-from pymc_twostage.kernels.local import LocalGaussian, SiteCurvature
+from pymc_twostage.kernels.local_gaussian import LocalGaussian, SiteCurvature
 from pymc_twostage.kernels.prior import project
 
 _NUDGE = 1e-3

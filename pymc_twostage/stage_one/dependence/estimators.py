@@ -20,6 +20,29 @@ SEARCHED = ("auto", "factor", "vecchia")
 Rule = Literal["correlation", "location", "order"]
 
 
+def _independent(scores: np.ndarray, weights: np.ndarray | None) -> tuple[Dependence, str]:
+    return Dependence.diagonal(np.ones(scores.shape[1])), "independent"
+
+
+def _sample(scores: np.ndarray, weights: np.ndarray | None) -> tuple[Dependence, str]:
+    covariance = np.atleast_2d(np.cov(scores.T, aweights=weights))
+    spread = np.sqrt(covariance.diagonal())
+    return Dependence.full(covariance / np.outer(spread, spread)), "the sample correlations"
+
+
+#: The other options. Each makes a dependence, and a name for the log, from scores and weights.
+DIRECT = {"independent": _independent, "sample": _sample}
+
+
+def given_dependence(
+    given: str | np.ndarray, scores: np.ndarray, weights: np.ndarray | None
+) -> tuple[Dependence, str]:
+    """Return the dependence that a matrix or an option with no search means, and its name."""
+    if isinstance(given, np.ndarray):
+        return Dependence.full(given), "the given correlations"
+    return DIRECT[given](scores, weights)
+
+
 @dataclass(frozen=True)
 class Structure:
     """A recipe for the dependence."""

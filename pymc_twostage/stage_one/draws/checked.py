@@ -49,7 +49,7 @@ class Draws:
             return rng.integers(len(self.values), size=size)
         return rng.choice(len(self.values), size, p=self.weights)
 
-    def deal(self, rng: np.random.Generator, count: int) -> np.ndarray:
+    def balanced_rows(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Return row numbers in a random order, each as often as its weight asks, to within one."""
         if self.weights is None:
             return rng.permutation(np.resize(rng.permutation(len(self.values)), count))

@@ -32,14 +32,14 @@ def find_sites(draws: np.ndarray, tied: np.ndarray) -> np.ndarray:
     """
     varies, first = np.ptp(draws, axis=0) > 0, first_copies(draws.T)
     copies = np.flatnonzero(tied & varies & (first != np.arange(len(first))))
-    by_chance = copies[_surprise(draws[:, copies]) * len(draws) < 2 * np.log(len(first)) + 10]
+    by_chance = copies[_entropy(draws[:, copies]) * len(draws) < 2 * np.log(len(first)) + 10]
     first[by_chance] = by_chance
     site = np.full(draws.shape[1], -1)
     site[varies] = np.unique(first[varies], return_inverse=True)[1]
     return site
 
 
-def _surprise(draws: np.ndarray) -> np.ndarray:
+def _entropy(draws: np.ndarray) -> np.ndarray:
     """Return the entropy of each column's values."""
     shares = (np.unique(column, return_counts=True)[1] / len(draws) for column in draws.T)
     return np.array([-share @ np.log(share) for share in shares])
@@ -68,7 +68,7 @@ def copied_rows(draws: np.ndarray, tied: np.ndarray) -> np.ndarray:
     first, own = first_copies(draws), np.arange(len(draws))
     if not tied.all() or np.array_equal(first, own):
         return first
-    varied = len(np.unique(first)) >= 0.2 * len(draws) and _surprise(draws[:, :2000]).sum() > 50
+    varied = len(np.unique(first)) >= 0.2 * len(draws) and _entropy(draws[:, :2000]).sum() > 50
     # A few common rows, such as dry days everywhere, are no sign of a resampler.
     return first if varied and (np.bincount(first) > 1).sum() > 0.1 * len(draws) else own
 

@@ -9,7 +9,7 @@ import xarray as xr
 #: The coordinate along the draws of a DataArray that holds their weights.
 WEIGHT = "weight"
 #: Columns or coordinates that hold log weights. The first is the name that R's posterior uses.
-LOG_WEIGHT = (".log_weight", "log_weight")
+LOG_WEIGHT_NAMES = (".log_weight", "log_weight")
 
 
 def split_weights(source: Any, given: Any, pooled: list[str]) -> tuple[Any, np.ndarray | None]:
@@ -19,17 +19,19 @@ def split_weights(source: Any, given: Any, pooled: list[str]) -> tuple[Any, np.n
     """
     found = []
     if isinstance(source, pd.DataFrame):
-        names = [name for name in source.columns if isinstance(name, str) and name in LOG_WEIGHT]
+        names = [
+            name for name in source.columns if isinstance(name, str) and name in LOG_WEIGHT_NAMES
+        ]
         found = [_from_logs(_floats(source[name])) for name in names]
         source = source.drop(columns=names) if names else source
     elif isinstance(source, xr.DataArray):
-        for name in (WEIGHT, *LOG_WEIGHT):
+        for name in (WEIGHT, *LOG_WEIGHT_NAMES):
             if name in source.coords and set() < set(source[name].dims) <= set(pooled):
                 values = _floats(_along_draws(source[name], source, pooled))
                 found.append(values if name == WEIGHT else _from_logs(values))
         for dim in set(source.dims) - set(pooled):
             labels = source.indexes.get(dim)
-            if labels is not None and labels.nlevels == 1 and labels.isin(LOG_WEIGHT).any():
+            if labels is not None and labels.nlevels == 1 and labels.isin(LOG_WEIGHT_NAMES).any():
                 raise ValueError(
                     f"Dim {dim!r} holds log weights among its units. Drop that label, and pass "
                     "weights=np.exp(log_weight - log_weight.max())."

@@ -7,13 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_twostage.stage_one.copula import CopulaDensity
-from pymc_twostage.stage_one.dependence.estimators import SEARCHED, Geography, Scores, Structure
+from pymc_twostage.stage_one.dependence.estimators import (
+    SEARCHED,
+    Geography,
+    Scores,
+    Structure,
+    given_dependence,
+)
 from pymc_twostage.stage_one.dependence.gaussian import Dependence
 from pymc_twostage.stage_one.estimation.calibration import narrow, narrowing_needed, spread_target
 from pymc_twostage.stage_one.estimation.contrast import effect_weights, held_out_ratio, widen
 from pymc_twostage.stage_one.estimation.folds import FOLDS, Folds, SiteDraws
 from pymc_twostage.stage_one.estimation.selection import Search, Trial
-from pymc_twostage.stage_one.marginals.estimators import KERNELS, Shape, fit_marginals
+from pymc_twostage.stage_one.marginals.estimators import Shape, candidate_shapes, fit_marginals
 
 #: With fewer distinct draws nothing can be held out, and the plainest recipes are used.
 FEWEST_TO_SELECT = 10
@@ -35,7 +41,7 @@ def estimate(
     name = dependence if isinstance(dependence, str) else "matrix"
     plain = Shape(pooled=marginals == "auto" and name != "sample")
     if draws.distinct < FEWEST_TO_SELECT:
-        shape = KERNELS[0] if marginals == "kde" else plain
+        shape = candidate_shapes(marginals, plain)[0]
         return _fit_given(draws, shape, "independent" if name in SEARCHED else dependence)
     search = Search(window(draws), CHOOSING_WORK, report)
     if name not in SEARCHED:
@@ -127,16 +133,3 @@ def _fit_given(draws: SiteDraws, shape: Shape, given: str | np.ndarray) -> Copul
     dependence, name = given_dependence(given, marginals.inverse(draws.values), draws.weights)
     description = f"marginals: {shape.describe()}; dependence: {name}"
     return CopulaDensity(marginals, dependence, description, shape)
-
-
-def given_dependence(
-    given: str | np.ndarray, scores: np.ndarray, weights: np.ndarray | None
-) -> tuple[Dependence, str]:
-    """Return the dependence that a matrix, ``"sample"`` or ``"independent"`` means, and a name."""
-    if isinstance(given, np.ndarray):
-        return Dependence.full(given), "the given correlations"
-    if given != "sample":
-        return Dependence.diagonal(np.ones(scores.shape[1])), "independent"
-    covariance = np.atleast_2d(np.cov(scores.T, aweights=weights))
-    spread = np.sqrt(covariance.diagonal())
-    return Dependence.full(covariance / np.outer(spread, spread)), "the sample correlations"

@@ -14,14 +14,24 @@ from numba import njit
 from scipy import sparse, special
 
 from pymc_twostage.stage_one.copula import CopulaDensity
-from pymc_twostage.stage_one.dependence.estimators import Geography, Structure
+from pymc_twostage.stage_one.dependence.estimators import (
+    SEARCHED,
+    Geography,
+    Structure,
+    given_dependence,
+)
 from pymc_twostage.stage_one.dependence.gaussian import Dependence
 from pymc_twostage.stage_one.draws.kinds import Kind
 from pymc_twostage.stage_one.draws.sites import looks_dependent
 from pymc_twostage.stage_one.estimation import continuous
 from pymc_twostage.stage_one.estimation.folds import SiteDraws
 from pymc_twostage.stage_one.estimation.selection import Search
-from pymc_twostage.stage_one.marginals.estimators import KERNELS, REACH, Shape, fit_marginals
+from pymc_twostage.stage_one.marginals.estimators import (
+    REACH,
+    Shape,
+    candidate_shapes,
+    fit_marginals,
+)
 from pymc_twostage.stage_one.marginals.maps import Bounds, Marginals
 from pymc_twostage.stage_one.marginals.steps import fit_steps
 
@@ -54,10 +64,7 @@ def estimate_tied(
     ordered = np.flatnonzero(kinds != Kind.CATEGORICAL)
     fitted, name, structure = Dependence.diagonal(np.ones(len(ordered))), "independent", None
     if isinstance(dependence, np.ndarray):
-        fitted, name = (
-            Dependence.full(dependence[np.ix_(ordered, ordered)]),
-            "the given correlations",
-        )
+        fitted, name = given_dependence(dependence[np.ix_(ordered, ordered)], low, None)
     elif dependence != "independent" and len(ordered) > 1:
         draws = everything if len(ordered) == len(kinds) else take(ordered)
         if draws.distinct >= continuous.FEWEST_TO_SELECT:
@@ -84,8 +91,8 @@ def _fit_maps(
     own = draws.take(smooth, Geography(None, None))
     if own.distinct >= continuous.FEWEST_TO_SELECT:
         shape = Search(own, continuous.CHOOSING_WORK, report).rank_shapes(marginals, shape)[0]
-    elif marginals == "kde":
-        shape = KERNELS[0]
+    else:
+        shape = candidate_shapes(marginals, shape)[0]
     maps = fit_marginals(own.values, own.weights, own.lower, own.upper, shape)
     # The other sites borrow any smooth map, which their steps then replace.
     borrowed = np.minimum(np.searchsorted(smooth, np.arange(size)), len(smooth) - 1)
@@ -105,7 +112,7 @@ def _fit_dependence(
     hidden = replace(
         draws, values=scores, lower=-unbounded, upper=unbounded, guide=middles.clip(-8, 8)
     )
-    allowed = "auto" if option == "sample" else option
+    allowed = option if option in SEARCHED else "auto"
 
     def choose(allowed: str) -> Structure:
         search = Search(continuous.window(hidden), continuous.CHOOSING_WORK, report)
@@ -127,8 +134,8 @@ def _fit_dependence(
         for unseen, fitted in zip(search.folds.unseen, search.fitted, strict=True):
             fitted = _standardised(trial.calibration.apply(fitted), 64)
             scores[unseen] = redraw(scores[unseen], low[unseen], high[unseen], fitted, rng)
-    if option == "sample":
-        return *continuous.given_dependence(option, scores, draws.weights), None
+    if option not in SEARCHED:
+        return *given_dependence(option, scores, draws.weights), None
     if structure == Structure():
         return Dependence.diagonal(np.ones(size)), "independent", structure
     trial = Search(hidden, continuous.CHOOSING_WORK, report).score(_SCORES, structure, False)

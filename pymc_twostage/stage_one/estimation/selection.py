@@ -11,7 +11,7 @@ from pymc_twostage.stage_one.dependence.gaussian import Dependence
 from pymc_twostage.stage_one.draws.weights import effective_count
 from pymc_twostage.stage_one.estimation.calibration import Calibration, HeldOut
 from pymc_twostage.stage_one.estimation.folds import FOLDS, Folds, SiteDraws
-from pymc_twostage.stage_one.marginals.estimators import CANDIDATES, Shape
+from pymc_twostage.stage_one.marginals.estimators import Shape, candidate_shapes
 
 _FACTORS = (1, 2, 3, 5, 8, 12, 18, 27, 40, 60, 85, MAX_FACTORS)
 _NEIGHBOURS = (1, 4, 10, 18, MAX_NEIGHBOURS)
@@ -92,7 +92,7 @@ class Search:
         bounded = bool(np.isfinite([self.draws.lower, self.draws.upper]).any())
         ranked: list[Shape] = []
         best = np.empty(0)
-        for family in (plain if shape == Shape() else shape for shape in CANDIDATES[marginals]):
+        for family in candidate_shapes(marginals, plain):
             if family.kind == "kde" and ranked == [plain]:
                 break
             for logarithmic in (False, True)[: 1 + bounded]:

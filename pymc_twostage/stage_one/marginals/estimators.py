@@ -63,6 +63,11 @@ CANDIDATES = {
 }
 
 
+def candidate_shapes(marginals: str, plain: Shape) -> list[Shape]:
+    """Return the recipes that an option allows, with ``plain`` as the straight line."""
+    return [plain if shape == Shape() else shape for shape in CANDIDATES[marginals]]
+
+
 def fit_marginals(
     draws: np.ndarray,
     weights: np.ndarray | None,

@@ -1,7 +1,7 @@
 """A short Hamiltonian trajectory of ordered exposures, about the Gaussian approximation.
 
 The approximation ignores the sorting. Over hundreds of sites that error is too large for a slice,
-which sees only heights, but it is small in each direction, so a gradient can follow it.
+which sees only the density, but it is small in each direction, so a gradient can follow it.
 """
 
 import math
@@ -10,14 +10,14 @@ import numpy as np
 
 from pymc_twostage.kernels import triangular
 from pymc_twostage.kernels.likelihood import ScoreLikelihood, Values
-from pymc_twostage.kernels.local import LocalGaussian
+from pymc_twostage.kernels.local_gaussian import LocalGaussian
 from pymc_twostage.kernels.prior import LatentPrior, combine, project
 
 #: The angle that a trajectory aims to turn through, the most steps it takes, and its acceptance.
 _TURN, _MOST_STEPS, _ACCEPTANCE = 1.4, 16, 0.65
 
 
-class SortedLeap:
+class SortedLeapfrog:
     """Turns the standard normals exactly, and applies what the Gaussian misses as kicks."""
 
     def __init__(self, prior: LatentPrior, likelihood: ScoreLikelihood) -> None:
