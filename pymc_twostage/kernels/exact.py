@@ -93,7 +93,8 @@ class ExactSampler:
             SortedLeapfrog(prior, likelihood) if likelihood.has_sorted_gradient else None
         )
         # With no sparse factor to compute, a second proposal costs far less than it gains.
-        each = (1 if prior.linked else 2, 16)
+        # Beside a trajectory, so do several.
+        each = (4 if self._leapfrog else 1 if prior.linked else 2, 16)
         self.proposals = JointProposals(
             terms, values, joint_moves, joint_vars, int(prior.scaled), each
         )
