@@ -89,12 +89,19 @@ def draw_dims(array: xr.DataArray) -> list[Hashable]:
     return sorted(found, key=lambda dim: not names.is_chain(dim))
 
 
+def single_draw(array: xr.DataArray) -> list[Hashable]:
+    """Return any scalar coordinate which shows that an array is one draw, as a member's file is."""
+    found = [name for name, c in array.coords.items() if not c.ndim and names.is_draw(name)]
+    return [] if draw_dims(array) else [name for name in found if not names.is_chain(name)]
+
+
 def read_array(source: xr.DataArray | np.ndarray, request: ReadRequest) -> xr.DataArray:
     """Return an array with its draws along one first dimension."""
     array = xr.DataArray(source) if isinstance(source, np.ndarray) else source
     if array.dtype.kind not in "fiub" or not array.ndim or not array.size:
         raise ValueError(f"the array holds {array.dtype} in shape {array.shape}, and no draws.")
     array = array.copy(deep=False, data=load_values(array))
+    array = array.expand_dims([n for n in single_draw(array) if n in (request.draw or [n])])
     told = request if request.draw else choose(_readings(array, request), request)
     pooled = [_dimension(array, key, "draw") for key in told.draw]
     pooled = [dim for dim in array.dims if names.is_chain(dim) and dim not in pooled] + pooled
@@ -144,7 +151,7 @@ def _readings(array: xr.DataArray, request: ReadRequest) -> list[Reading]:
             if not (numbered and numbers_more_draws(dim, [*groups], others, request)):
                 ways.append(others)
         return [Reading({"draw": tuple(dims)}, f"draws along {preview(dims)}") for dims in ways]
-    if len(rest) == 1:
+    if len(rest) == 1 and (told or rest == ["index"] or not names.id_rank(rest[0])):
         return [Reading({"draw": tuple(rest)})]
     bare = array.dims == ("dim_0", "dim_1") and array.shape[0] != array.shape[1]
     if bare and by_convention(array.values, array.shape[1], request):

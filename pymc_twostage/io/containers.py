@@ -10,7 +10,7 @@ import xarray as xr
 
 from pymc_twostage._compat import groups
 from pymc_twostage.io import names
-from pymc_twostage.io.arrays import draw_dims, read_array
+from pymc_twostage.io.arrays import draw_dims, read_array, single_draw
 from pymc_twostage.io.pooling import read_parts
 from pymc_twostage.io.request import Reading, ReadRequest, UnclearError, one_of
 from pymc_twostage.io.tables.layouts import read_table
@@ -77,10 +77,12 @@ def _read_dataset(data: xr.Dataset, request: ReadRequest) -> xr.DataArray:
     vectors = [key for key in data if data[key].ndim < 2 and not draw_dims(data[key])]
     data = data.set_coords([key for key in vectors if key in request.unit or names.id_rank(key)])
     own = [key for key in data if not could_be_weights(key, request)]
-    found = [key for key in own if draw_dims(data[key])] or [k for k in own if data[k].ndim > 1]
+    found = [k for k in own if data[k].ndim and (draw_dims(data[k]) or single_draw(data[k]))]
+    found = found or [key for key in own if data[key].ndim > 1]
     name: Any = found[0] if request.var_name is None and len(found) == 1 else request.var_name
     if name not in data.data_vars:
-        problem = "there are several variables" if name is None else f"there is no {name!r}"
+        problem = "there are several variables" if found else "no variable plainly holds draws"
+        problem = problem if name is None else f"there is no {name!r}"
         raise one_of(problem, "var_name", found or [*data])
     pooled = {*draw_dims(data[name]), *request.draw}
     beside = [key for key in data if key != name and set() < {*data[key].dims} <= pooled]

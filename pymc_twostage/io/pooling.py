@@ -157,7 +157,8 @@ def _divided_along(pieces: list[xr.DataArray]) -> Hashable:
         d for d, ids in first.indexes.items() if not all(ids.equals(p.indexes[d]) for p in pieces)
     ]
     ids = [label_key(label) for dim in dims for piece in pieces for label in piece.indexes[dim]]
-    return dims[0] if len(dims) == 1 and len(set(ids)) == len(ids) else None
+    titled = dims == ["unit"] and len(ids) == len(pieces)  # a lone column may name its chain
+    return dims[0] if len(dims) == 1 and len(set(ids)) == len(ids) and not titled else None
 
 
 def _facts(piece: xr.DataArray) -> dict[Hashable, Any]:

@@ -134,7 +134,7 @@ def _spell(arguments: dict[str, Any]) -> str:
     def typed(value: Any) -> str:
         if not isinstance(value, tuple):
             return repr(value)
-        return repr(value[0]) if len(value) == 1 else f"[{preview(value, 60)}]"
+        return repr(value[0]) if len(value) == 1 else f"[{preview(value, 250)}]"
 
     return ", ".join(f"{name}={typed(value)}" for name, value in arguments.items())
 

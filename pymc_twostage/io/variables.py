@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_twostage.io.names import is_counter, is_log_weight, is_sampler_statistic, is_weight, words
+from pymc_twostage.io.names import (
+    is_counter,
+    is_log_weight,
+    is_sampler_statistic,
+    is_weight,
+    natural_order,
+    words,
+)
 from pymc_twostage.io.request import ReadRequest, one_of
 from pymc_twostage.stage_one.draws.labels import preview
 
@@ -55,6 +62,7 @@ def elements_of(names: Sequence[Hashable], var_name: str) -> list[Any]:
     found = [n for n in names if bases[n] == wanted] or [n for n in names if str(n) == var_name]
     numbered = re.compile(rf"{re.escape(var_name)}([\W_]+|(?<=[^\W\d]))[0-9]+\)?")
     loose = [] if found else [name for name in names if numbered.fullmatch(str(name))]
+    loose.sort(key=natural_order)
     return found or (loose if is_counter(loose, r".*\D0*") and loose[1:] else [])
 
 

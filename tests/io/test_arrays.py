@@ -67,6 +67,15 @@ def test_plain_netcdf(tmp_path, engine):
         read_draws(path)
 
 
+def test_a_file_for_each_member(tmp_path):
+    for s, row in enumerate(POOLED):
+        data = xr.Dataset({"pm": ("county", row)}, {"county": IDS, "realization": s})
+        data.to_netcdf(tmp_path / f"pm_{s}.nc", engine="h5netcdf")
+    check(read_draws(tmp_path / "pm_*.nc"))
+    with pytest.raises(ValueError, match="nothing shows which axes"):
+        read_draws(data.drop_vars("realization"), "pm")
+
+
 def test_numpy_files(tmp_path):
     np.save(tmp_path / "a.npy", POOLED)
     draws = read_draws(tmp_path / "a.npy")

@@ -99,7 +99,6 @@ def test_the_error_offers_the_argument_that_settles_it(source, var_name, right):
 
 
 SHARED = RNG.normal(size=(30, 1)) + RNG.normal(0, 0.1, size=(30, 50))
-ALIKE = np.random.default_rng(1).normal(size=(30, 50))
 CROSSED = {"draw": np.repeat(DRAW[:10], 3), "member": np.tile([1, 2, 3], 10)}
 
 
@@ -118,7 +117,6 @@ CROSSED = {"draw": np.repeat(DRAW[:10], 3), "member": np.tile([1, 2, 3], 10)}
             "draw=['imputation']",
         ),
         ([wide(FIPS, job=7)[:15], wide(FIPS, job=8)[15:]], None, VALUES, "unit='file'"),
-        (wide([f"s{j + 1}" for j in range(50)], ALIKE, sample=DRAW + 500), None, ALIKE, "unit="),
         (SHARED, None, SHARED, "draw=1"),
         (wide([f"V{j + 1}" for j in range(50)], SHARED), None, SHARED, "draw=1"),
         (SHARED.T, None, SHARED.T, None),
@@ -145,6 +143,11 @@ def test_people_by_imputations_are_not_draws_by_units():
 def test_a_long_table_with_no_draw_numbers_is_not_one_unit():
     with pytest.raises(ValueError, match="'gauge' may be ids"):
         read_draws(pd.DataFrame({"gauge": np.arange(120) % 6, "pm": VALUES.ravel()}), "pm")
+
+
+def test_one_estimate_for_each_id_is_not_one_unit():
+    with pytest.raises(ValueError, match="'geo' may be ids"):
+        read_draws(pd.DataFrame({"geo": [5001, 5003, 53001, 53003], "pm": VALUES[0]}), "pm")
 
 
 def test_the_log_says_how_a_bare_matrix_was_taken(log):
@@ -226,6 +229,8 @@ def test_ids_beside_counts_are_not_a_unit():
     counts, ids = RNG.poisson(9, size=(50, 30)), RNG.permutation(50) + 100
     with pytest.raises(ValueError, match="'V1' may be ids"):
         read_draws(wide([f"V{j + 1}" for j in range(31)], np.c_[ids, counts]))
+    few = by_unit("V{}", counts[:4].T, pupil=ids[:4])
+    np.testing.assert_array_equal(read_draws(few, draw=1).sel(pupil=ids[:4]), counts[:4].T)
 
 
 def test_values_that_may_be_no_draws(tmp_path, log):
@@ -300,6 +305,8 @@ def test_files_of_different_units_keep_their_labels_and_coordinates():
     assert draws["state"].values.tolist() == ["AR", "AR"]
     with pytest.raises(ValueError, match="same number of draws"):
         read_draws([table[2:], table[:2].drop(columns="draw_1")])
+    with pytest.raises(ValueError, match="missing from chain 2"):
+        read_draws([wide(["chain1"], VALUES[:15, 0]), wide(["chain2"], VALUES[15:, 0])])
 
 
 def test_folders_of_different_years_are_not_chains(tmp_path):

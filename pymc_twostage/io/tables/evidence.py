@@ -9,15 +9,7 @@ import pandas as pd
 from pymc_twostage.io import arrays, names
 from pymc_twostage.io.request import ReadRequest
 from pymc_twostage.io.tables.by_row import number_draws
-from pymc_twostage.io.tables.table import (
-    Column,
-    Table,
-    are_distinct,
-    joint_rank,
-    named,
-    show,
-    without,
-)
+from pymc_twostage.io.tables.table import Column, Table, are_distinct, joint_rank, named, without
 
 
 def doubt_of_orientation(
@@ -36,9 +28,6 @@ def doubt_of_orientation(
     elif labelled or any(c.varies for c in without(columns, run)):
         # These are ids, unless they number thinned draws or are one more unit.
         even = all(titled or c.counts_rows for c in labelled) and len(table) > len(run)
-        if titled and not even and 0.5 < ratio <= 2 and all(c.counts_rows for c in margins):
-            even = True
-            request.doubts.append(f"{show(margins)} is taken to number draws. If not, pass unit=")
         ids = labelled or [c for c in without(columns, run) if c.kind == "whole" and c.varies]
         doubt = (anonymous and bool(ids)) or not (ratio > 2 or (even and ratio > 0.5))
     else:
@@ -55,9 +44,9 @@ def ids_beside(table: Table, elements: list[Column], others: list[Column]) -> li
         if c.kind == "fraction":
             return names.is_measure(c.name) and ratio < 0.5
         most = 2 if not c.counts_rows else 0.1 if table.indexed else 0.5  # it may count the draws
-        return len(c.labels) == len(table) and (c.kind == "text" or ratio < most)
+        return len(c.labels) == len(table) and (ratio < most or not isinstance(c.labels[0], int))
 
-    return [*filter(is_id, others)]
+    return [c for c in others if not names.is_sampler_statistic(c.name) and is_id(c)]
 
 
 def draws_at_each(
@@ -77,10 +66,9 @@ def crossing(columns: Sequence[Column]) -> list[Column]:
 
 def is_even(column: Column, share: float, fewest: int) -> bool:
     """Say whether a column repeats each of its values about equally often, as a key does."""
-    if not fewest <= len(pd.unique(column.cells)) <= (len(column.cells) + 1) / 2:
-        return False
-    counts = np.bincount(column.codes + 1)[1:]
-    return bool(len(counts) >= fewest and np.quantile(counts, 0.25) >= share * counts.max())
+    counts = np.bincount(pd.factorize(column.cells)[0] + 1)[1:]
+    repeats = fewest <= len(counts) <= (len(column.cells) + 1) / 2
+    return bool(repeats and np.quantile(counts, 0.25) >= share * counts.max())
 
 
 def is_nested(column: Column, others: list[Column]) -> bool:

@@ -67,7 +67,9 @@ def _draw_columns(table: Table, request: ReadRequest) -> list[Column]:
     """Return the columns that hold the draws, or none if ``draw`` names those that number them."""
     if request.draw == (1,):
         rest = without(table.columns, table.require(request.unit, "unit"), table.row_names)
-        odd = strangers(table, rest)
+        odd, run = strangers(table, rest), main_run(rest)
+        beside = [c for c in without(rest, run) if run and str(c.name) not in str(run[0].name)]
+        odd += [c for c in beside if c.kind == "whole"]  # an id beside numbered columns of counts
         if table.names[0] == "V1":  # with no header, a constant before an id is an id too
             odd += table.columns[: max(j * (c in odd) for j, c in enumerate(table.columns[:4]))]
         return without(rest, odd) or rest
@@ -146,7 +148,8 @@ def _unnumbered_draws(table: Table, named_draws: bool, request: ReadRequest) -> 
         text = [c for c in rest if c.kind == "text" and c.varies]
         suspects, units = suspects + table.changing_ids + keys + text * (not table.indexed), []
         own = table.require(elements) or main_run(rest)
-        if len(own) > 1 and "[" not in str(own[0].name) and "lp__" not in table.names:
+        scalar = table.indexed and len(own) < 2
+        if own and not (scalar or "[" in str(own[0].name) or "lp__" in table.names):
             # No sampler need have written pm.1, pm.2, ..., which may be the draws in an id's row.
             suspects += ids_beside(table, own, without(rest, own)[:30])
             units = [] if table.indexed else own
