@@ -1,6 +1,6 @@
 """CPU time and peak memory of read_draws, beside pandas on the same file.
 
-python benchmarks/reading.py [--draws 1000] [--units 3000] [--layout long]
+python -m benchmarks.reading [--draws 1000] [--units 3000] [--layout long]
 """
 
 import argparse
