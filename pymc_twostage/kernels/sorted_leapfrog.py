@@ -14,7 +14,8 @@ from pymc_twostage.kernels.local_gaussian import LocalGaussian
 from pymc_twostage.kernels.prior import LatentPrior, combine, project
 
 #: The angle that a trajectory aims to turn through, the most steps it takes, and its acceptance.
-_TURN, _MOST_STEPS, _ACCEPTANCE = 1.4, 16, 0.65
+#: The angle is long because values that cross turn more slowly than the approximation expects.
+_TURN, _MOST_STEPS, _ACCEPTANCE = 2.8, 32, 0.65
 
 
 class SortedLeapfrog:
