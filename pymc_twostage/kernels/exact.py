@@ -138,7 +138,8 @@ class ExactSampler:
         """Redraw the factors and the shared scale, and evaluate everything afresh."""
         latent, log_scale = self.prior.complete(scores, rng)
         if not self._centred:
-            self.approximation.recentre(np.zeros_like(latent), np.full(len(scores), 0.5), values)
+            spread = np.full(len(scores), 0.5)
+            self.approximation.recentre(np.zeros_like(latent), spread, values, log_scale)
             self._centred = True
         return self._evaluate(latent, values, log_scale, self.approximation(values, log_scale))
 
@@ -255,7 +256,7 @@ class ExactSampler:
             # Curvature measured at the centre is truest under the parameters' own mean.
             typical = np.mean(self.proposals.recent(50), axis=0)
             values = self.proposals.unpack(typical, state.values)
-            self.approximation.recentre(*self._moments.result(), values)
+            self.approximation.recentre(*self._moments.result(), values, state.log_scale)
             self.approximation.guess = self._moments.trend(self.proposals.pack)
         self._moments = None
         self._choose_rounds(state)

@@ -33,11 +33,14 @@ class LocalApproximation:
         #: first round puts them at the guess, and each later one at the last round's mean.
         self.rounds = 0
 
-    def recentre(self, centre: np.ndarray, spread: np.ndarray, values: Values) -> None:
+    def recentre(
+        self, centre: np.ndarray, spread: np.ndarray, values: Values, log_scale: float = 0.0
+    ) -> None:
         """Fix the points, from the latent vector's mean and the scores' standard deviations."""
         self._spread = spread
         rough = self._anchor_at(centre, np.zeros(len(spread)))
         self._curvature = self._fit(values, 0.0, *rough).curvature
+        self._sites.choose_damping(math.exp(log_scale) * self._curvature)
         self._anchor = self._anchor_at(centre, self._curvature)
 
     def __call__(self, values: Values, log_scale: float) -> LocalGaussian:

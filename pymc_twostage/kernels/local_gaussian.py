@@ -13,6 +13,8 @@ from pymc_twostage.kernels.prior import LatentPrior, combine, project, square
 _MOST_REFINEMENTS = 10
 #: A correction to the mean with this squared length, in posterior sds, is the last one.
 _SMALL_CORRECTION = 2.0
+#: A damped root is taken if it is nearer to the exact one by this much Kullback-Leibler divergence.
+_DAMPINGS, _CLEAR_GAIN, _PROBES = (1.0, 0.9, 0.7), 3.0, 32
 
 
 @dataclass(slots=True)
@@ -43,10 +45,25 @@ class SiteCurvature:
     """Multiplies the prior by a parabola in each site's score."""
 
     def __init__(self, prior: LatentPrior) -> None:
-        self._prior = prior
+        self._prior, self._damping = prior, 1.0
         if prior.dense is None:
             starts, columns, entries = prior.root
             self._plan = (starts, entries, *triangular.elimination_plan(starts, columns))
+
+    def choose_damping(self, curvature: np.ndarray) -> None:
+        """Damp the sparse root from now on, if it breaks down at this typical curvature."""
+        prior = self._prior
+        if prior.dense is not None or not prior.linked:
+            return
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, prior.size))
+        least = math.inf
+        for damping in _DAMPINGS:
+            root = triangular.add_diagonal(*self._plan, 1.0, curvature, damping)
+            draws = (triangular.solve(*prior.root[:2], root, probe) for probe in probes)
+            energy = [square(triangular.multiply(*prior.root, x)) + curvature @ x**2 for x in draws]
+            divergence = np.mean(energy) / 2 + np.log(root[prior.root[0][1:] - 1]).sum()
+            if divergence < least - _CLEAR_GAIN:
+                self._damping, least = damping, divergence
 
     def gaussian(
         self,
@@ -60,7 +77,8 @@ class SiteCurvature:
         """Return the product, given the parabolas at a centre and the prior's pull on it."""
         prior = self._prior
         if prior.dense is None:
-            root = triangular.add_diagonal(*self._plan, math.sqrt(precision), curvature)
+            gain = math.sqrt(precision)
+            root = triangular.add_diagonal(*self._plan, gain, curvature, self._damping)
         else:
             root = _dense_root(precision * prior.dense, curvature)
         # Eliminate the remainders. What is left for the factors is written as a sum of squares,

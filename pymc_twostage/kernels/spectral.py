@@ -87,7 +87,9 @@ class SpectralApproximation:
         remainders = triangular.solve_transposed(*self._prior.root, in_scores)
         return np.concatenate((self._prior.loadings @ in_scores, remainders))
 
-    def recentre(self, centre: np.ndarray, spread: np.ndarray, values: Values) -> None:
+    def recentre(
+        self, centre: np.ndarray, spread: np.ndarray, values: Values, log_scale: float = 0.0
+    ) -> None:
         """Fix the centre, and measure the curvature there at these parameters."""
         self._centre = _standardise(self._prior, centre)
         if not self._has_gradient:

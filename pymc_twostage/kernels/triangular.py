@@ -106,12 +106,14 @@ def add_diagonal(
     targets: np.ndarray,
     gain: float,
     diagonal: np.ndarray,
+    damping: float,
 ) -> np.ndarray:
     """Return ``U``, on the pattern of ``M``, with ``U.T @ U`` near ``gain**2 M.T @ M + diagonal``.
 
     This is an incomplete Cholesky factor, exact when the pattern holds its own fill. Only the
     excess over ``M`` is carried from row to row, and it is never let go negative on the diagonal,
-    so the factor exists whatever was dropped.
+    so the factor exists whatever was dropped. Errors can still grow from row to row. A ``damping``
+    below one stops that, by shrinking the excess off the diagonal.
     """
     factor = np.zeros(len(entries))
     old, new = np.empty(LONGEST_ROW), np.empty(LONGEST_ROW)
@@ -122,7 +124,7 @@ def add_diagonal(
         inverse = 1 / pivot
         for a in range(first, last):
             old[a - first] = was = gain * entries[a]
-            new[a - first] = factor[a] = (own * was + factor[a]) * inverse
+            new[a - first] = factor[a] = (own * was + damping * factor[a]) * inverse
         for k in range(plan_starts[i], plan_starts[i + 1]):
             a, b = pairs[k, 0], pairs[k, 1]
             factor[targets[k]] += old[a] * old[b] - new[a] * new[b]

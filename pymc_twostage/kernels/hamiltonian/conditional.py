@@ -55,7 +55,9 @@ class ConditionalApproximation:
         trend = [metric.colour(np.append(shift, rest)) - metric.centre for shift in shifts]
         self._trend = np.array(trend)[:, self._covered]
         self._last: tuple[np.ndarray, LocalGaussian] | None = None
-        self._measure_coefficients(self._anchor(position), np.linalg.norm(metric.root, axis=1))
+        anchor = self._anchor(position)
+        self._measure_coefficients(anchor, np.linalg.norm(metric.root, axis=1))
+        self._sites.choose_damping(self._parabolas(anchor)[2])
 
     def _measure_coefficients(self, anchor: np.ndarray, spread: np.ndarray) -> None:
         """Find the pattern in the scores that each coefficient acts as, and what prior is left."""

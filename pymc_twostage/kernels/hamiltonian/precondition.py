@@ -46,7 +46,7 @@ def precondition(target: Target, index: int, position: np.ndarray) -> None:
     # The incomplete factor takes in less curvature than it is given, so larger multiples are tried.
     best, least = entries, 0.6 * before.var()
     for multiple in _MULTIPLES:
-        root = triangular.add_diagonal(starts, entries, *plan, 1.0, multiple * curvature)
+        root = triangular.add_diagonal(starts, entries, *plan, 1.0, multiple * curvature, 1.0)
         target.roots[index] = root
         if (error := (excess(signs[:4]) ** 2).mean()) < least:
             best, least = root, error
