@@ -54,6 +54,9 @@ is_measure = _spelled(
     r"|[lu]c[li]|(conf|ci) (low|high|lower|upper)|q?(2|97) 5"
 )
 is_imputation = _spelled("imp|imputation|mi m|mj")
+is_warmup = _spelled("(is |in )?(warm ?up|burn ?in|tune|tuning|adapt(ation)?)")
+#: Could name the part of a run that a row is from.
+is_phase = _spelled("phase|stage|period|type|status|group")
 is_span = _spelled("time|age|year|day")
 is_list_of_ids = _spelled("ids|labels|units")
 is_summary = _spelled(r"summary( .*)?|means?|medians?|sds?|q\d[\d ]*|rhat|n eff|inits")

@@ -123,6 +123,35 @@ def test_layouts(read, text, arguments):
     check(read(text, **arguments))
 
 
+@pytest.mark.parametrize("long", [False, True])
+@pytest.mark.parametrize(
+    ("name", "warm", "kept"),
+    [
+        ("warmup", "1", "0"),
+        ("is_warmup", "TRUE", "FALSE"),
+        ("Burn-in", "1.0", "0.0"),
+        ("tune", "True", "False"),
+        ("phase", "burn-in", "sampling"),
+    ],
+)
+def test_rows_marked_as_warmup_are_left_out(read, caplog, name, warm, kept, long):
+    frame = pd.DataFrame([[7.5, 8.5], [6.5, 9.5], *TRUTH], columns=["05001", "05003"])
+    frame = frame.assign(**{"draw": [1, 2, 1, 2, 3], name: [warm] * 2 + [kept] * 3})
+    if long:
+        frame = frame.melt(["draw", name], var_name="county")
+    with caplog.at_level(logging.INFO):
+        check(read(frame.to_csv(index=False)))
+    assert f"the {4 if long else 2} warm-up rows" in caplog.text
+    with pytest.raises(ValueError, match="marks every row as warm-up"):
+        read(frame[frame[name] == warm].to_csv(index=False))
+
+
+def test_a_parameter_named_like_warmup_drops_no_rows(read):
+    check(
+        read("z[1],z[2],tune\n1.25,1234.5,1\n-3.125,4.75,2\n5.5,0.5,0\n", "z", labels=[5001, 5003])
+    )
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from fnmatch import fnmatchcase
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pymc_twostage.io import arrays, names
@@ -24,6 +22,7 @@ from pymc_twostage.io.tables.evidence import (
     main_run,
     sample,
 )
+from pymc_twostage.io.tables.extras import without_extras
 from pymc_twostage.io.tables.table import (
     Column,
     Table,
@@ -43,7 +42,7 @@ def read_table(table: Table, request: ReadRequest) -> xr.DataArray:
     if doubled := [name for name, count in Counter(table.names).items() if count > 1]:
         problem = f"several columns are named {preview(doubled)}"
         raise one_of(problem, "header", [False], "Keep one of each")
-    table = _without_extras(replace(table, decimal=request.decimal or table.decimal), request)
+    table = without_extras(replace(table, decimal=request.decimal or table.decimal), request)
     if not (request.draw or table.sampled):
         request = choose(_readings(table, request), request)
     draw, counters = request.draw or (0,), table.counters
@@ -233,24 +232,3 @@ def _told_ids(table: Table, request: ReadRequest) -> list[Column]:
         return found
     ids = all(names.id_rank(c.name) or names.is_measure(c.name) for c in found)
     return found if ids and names.runs(named(without(table.columns, found))) else []
-
-
-def _without_extras(table: Table, request: ReadRequest) -> Table:
-    """Leave out tidybayes' empty columns, the data before imputation, and a last row of totals."""
-    empty = [c for c in table.columns if names.is_draw(c.name) and c.kind == "missing"]
-    request.leave_out(named(empty))
-    table = replace(table, columns=without(table.columns, empty))
-    for c in [c for c in table.columns if names.is_imputation(c.name)]:
-        # mice, Stata and SPSS number the data 0. Other programs number their first draw so.
-        if 0 in c.labels and is_even(c, 1.0, 2):
-            first = c.codes == c.labels.index(0)
-            gaps = (pd.isna(k.cells) if k.is_numeric else k.codes < 0 for k in table.columns)
-            if ".id" in table.names or any(g[first].any() and not g[~first].any() for g in gaps):
-                request.notes.append(f"left out {c.name} 0, the data before imputation")
-                return table.rows(~first)
-    for cells in [column.cells for column in table.columns if not column.is_numeric]:
-        is_total = names.words(str(cells[-1])) in ("total", "totals", "grand total")
-        if is_total and len(table) > 1 and np.sum(cells == cells[-1]) == 1:
-            request.notes.append(f"left out the totals on {table.where(-1)}")
-            return table.rows(slice(-1))
-    return table
