@@ -4,10 +4,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from pymc_twostage import StageOne
 from pymc_twostage.kernels import spectral
 from pymc_twostage.kernels.exact import ExactSampler
+from pymc_twostage.kernels.local_gaussian import SiteCurvature
+from pymc_twostage.kernels.prior import LatentPrior
 
 SIZE = 80
 
@@ -84,3 +87,22 @@ def test_a_few_directions_find_the_broad_pattern(monkeypatch):
     _, covariance, _, exact = moments("vecchia", "coupled")
     ratios = np.linalg.eigvals(np.linalg.solve(exact, covariance)).real
     assert 0.25 < ratios.min() < ratios.max() < 4
+
+
+def test_the_incomplete_factor_holds_on_nearly_singular_draws(washington):
+    rows = np.random.default_rng(67).permutation(washington.to_numpy())[1:101]
+    prior = LatentPrior(StageOne(rows)._partial.density.dependence)
+    sites, curvature, zero = SiteCurvature(prior), np.full(prior.size, 30.0), np.zeros(prior.size)
+    starts, columns, entries = prior.root
+    root = sparse.csr_array((entries, columns, starts)).toarray()
+    exact = root.T @ root + np.diag(curvature)
+
+    def divergence():
+        gaussian = sites.gaussian(zero, curvature, 1.0, zero, zero, prior.loadings[:0])
+        inverse = np.linalg.inv(sparse.csr_array((gaussian.arrays[2], columns, starts)).toarray())
+        ratios = np.linalg.eigvalsh(inverse.T @ exact @ inverse)
+        return np.sum(ratios - 1 - np.log(ratios)) / 2
+
+    undamped = divergence()
+    sites.choose_damping(curvature)
+    assert divergence() < 5 < 20 < undamped
