@@ -11,7 +11,7 @@ _FAR = 50
 
 def check_values(values: np.ndarray, doubts: list[str]) -> None:
     """Refuse ids among a matrix of draws by units, and add to ``doubts`` whatever else is odd."""
-    bad, used = ~np.isfinite(values), values.any(axis=1)
+    bad, used = ~np.isfinite(values), np.asarray(values.any(axis=1))
     if (empty := bad.all(axis=1)).any():
         doubts.append(
             f"{empty.sum()} draw(s) are missing for every unit, at position "

@@ -227,7 +227,7 @@ def _acts_by_element(
         return False
     picks = np.random.default_rng(0).random((4, len(first))) < 0.5
     return all(
-        np.allclose(log_prior(np.where(pick, first, second)), np.where(pick, *terms))
+        np.allclose(log_prior(np.choose(pick, (second, first))), np.where(pick, *terms))
         for pick in picks
     )
 

@@ -157,7 +157,7 @@ class ConjugateStep(BlockedStep):
         matrix, weights, groups = regression.matrix, regression.weights, regression.groups
         precision = np.bincount(groups, weights * weights, slot.size)
         fits = np.array([np.bincount(groups, weights * row, slot.size) for row in matrix])
-        fits /= precision
+        fits = fits / precision
         remainder = matrix - fits.take(groups, axis=1) * weights
         coefficients = self._draw_coefficients(remainder)
         noise = self.rng.standard_normal(slot.size) / np.sqrt(precision)

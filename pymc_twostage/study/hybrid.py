@@ -113,5 +113,5 @@ class HybridStudy:
     def _digest(self, replicate: int) -> str:
         digest = hashlib.blake2b(self.stage_one.describe().encode(), digest_size=8)
         for array in (self.outcome(replicate, 0.0), self.covariates, self.stage_one.draws.flat):
-            digest.update(np.ascontiguousarray(array))
+            digest.update(array.tobytes())
         return digest.hexdigest()

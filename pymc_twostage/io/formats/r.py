@@ -193,7 +193,7 @@ def _frame(names: Any, items: list[Any], row_names: Any) -> Table:
 def _array(node: Any, encoding: str) -> xr.DataArray:
     """Return an array with its dimensions named by its dimnames or, as rjags does, by its dim."""
     attributes = _pairs(node.attributes)
-    values = np.ma.filled(np.ma.asarray(node.value, dtype=float), np.nan)
+    values: np.ndarray = np.ma.filled(np.ma.asarray(node.value, dtype=float), np.nan)
     values = values.reshape(attributes["dim"].value, order="F")
     dims, labels = [""] * values.ndim, [None] * values.ndim
     for key in ("dim", "dimnames"):

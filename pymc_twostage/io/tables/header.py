@@ -151,7 +151,7 @@ def _unlike_draws(row: Sequence[Any], body: list[Sequence[Any]]) -> tuple[bool, 
     low, high = np.fmin.reduce(values[1:]), np.fmax.reduce(values[1:])
     gap = np.maximum(low - values[0], values[0] - high)
     apart = np.mean(gap > (high - low) * max(1, 30 / (len(cells) - 3) ** 2)) > 0.5
-    rising = (np.diff(values) > 0).all(axis=1)
+    rising = np.asarray((np.diff(values) > 0).all(axis=1))
     shorter = len(columns) > 2 and digits[0] < min(digits[1:])
     ordered = rising[0] and len(columns) > (2 if apart else 6) and not rising[1:].any()
     return bool(apart), bool(shorter or ordered)
