@@ -19,6 +19,7 @@ PAGES = {
     # The tutorial runs as a notebook, in a test of its own.
     if page.name != "tutorial.md" and (blocks := BLOCK.findall(page.read_text(encoding="utf-8")))
 }
+LONG = ("designs.md", "diagnostics.md", "replacing_the_prior.md")
 
 
 @pytest.fixture(autouse=True)
@@ -27,7 +28,9 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=[pytest.mark.slow] * (page in LONG)) for page in PAGES]
+)
 def test_the_snippets_run(page, monkeypatch):
     module = types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)

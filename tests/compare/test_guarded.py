@@ -12,11 +12,11 @@ from pymc_twostage.steps.methods import METHODS
 from tests.posteriors import posterior
 
 QUICK = {"draws": 30, "tune": 40, "chains": 1, "cores": 1, "progressbar": False}
-SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in METHODS if name != "plug_in"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("method", ["plug_in", *SLOW])
+@pytest.mark.parametrize("method", METHODS)
 def test_each_method_gives_an_effect_a_curve_and_predictions(method):
     rng = np.random.default_rng(0)
     places, draws = rng.random((18, 2)), rng.normal(size=18) + rng.normal(0, 0.5, (80, 18))

@@ -172,7 +172,7 @@ def trial(seed, folder):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(300), pytest.param(range(300, 4000), marks=pytest.mark.slow)]
+    "seeds", [range(150), pytest.param(range(150, 4000), marks=pytest.mark.slow)]
 )
 def test_the_same_draws_or_a_refusal_that_leads_to_them(seeds, tmp_path_factory):
     read = []

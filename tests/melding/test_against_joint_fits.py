@@ -78,7 +78,6 @@ def test_a_confounder_that_stage_one_never_saw(unmeasured):
     assert_matches(idata, ["link", "slope", "gamma", "spread", "sigma"], joint, [0.7, 1, 0, 0.7, 1])
 
 
-@pytest.mark.both
 def test_a_measured_value_with_its_standard_error():
     rng = np.random.default_rng(1)
     truth, error = rng.normal(1, 1, SIZE), rng.uniform(0.5, 1, SIZE)
@@ -98,6 +97,7 @@ def test_a_measured_value_with_its_standard_error():
     assert_matches(idata, ["centre", "slope", "spread", "sigma"], joint, np.ones(4))
 
 
+@pytest.mark.slow
 def test_draws_as_the_outcome():
     rng = np.random.default_rng(2)
     x, noise = rng.normal(size=SIZE), 0.5

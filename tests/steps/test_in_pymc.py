@@ -104,7 +104,9 @@ def test_chains_start_apart(fit):
     assert np.isclose(first[:, None], DATA.draws).all(axis=-1).any(axis=1).all()
 
 
-@pytest.mark.parametrize("context", ["fork", "spawn", "forkserver"])
+@pytest.mark.parametrize(
+    "context", ["fork", "spawn", pytest.param("forkserver", marks=pytest.mark.slow)]
+)
 @same_bits()
 def test_one_seed_gives_one_result_on_any_number_of_cores(model, short, steps, context):
     chains = 3 if context == "fork" else 2
@@ -177,6 +179,7 @@ def test_joint_moves_touch_only_what_they_may(model, options, moved):
     assert {name for name in start if np.any(point[name] != start[name])} == {"zeta", *moved}
 
 
+@pytest.mark.slow
 def test_two_variables_beside_discrete_ones_with_the_bar_on():
     with pm.Model() as model:
         first = ts.StageOneDraws("first", INDEPENDENT.draws)

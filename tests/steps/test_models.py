@@ -6,7 +6,7 @@ import pytest
 from tests.checks import assert_same_posterior, sample
 from tests.stage_two_models import MODELS, build
 
-QUICK = ("poisson_skewed", "centred")
+QUICK = ("poisson_skewed",)
 
 
 @pytest.mark.filterwarnings("ignore:Data in y contains missing values")
