@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from pymc_twostage import StageOne
+from pymc_twostage.stage_one.draws.kinds import Kind, guess_kinds
 from tests.checks import Z
 from tests.stage_one.random_draws import dependent_scores, mixture, simulate
 
@@ -174,3 +175,20 @@ def test_dependence_between_unordered_classes_is_not_lost_in_silence(kind):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         StageOne(rng.permuted(classes, axis=0), kind=kind)
+
+
+@pytest.mark.parametrize(
+    ("runs", "is_mass"),
+    [
+        ([6, 6, 13, 45, 15, 8, 7], False),
+        ([5, 5, 5, 70, 5, 5, 5], True),
+        ([45, 15, 13, 8, 7, 6, 6], True),
+    ],
+    ids=["a sharp peak", "a tower", "a mass at the end"],
+)
+def test_a_peak_among_rounded_units_is_no_point_mass(runs, is_mass):
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(100, 6)).round(1)
+    draws[:, 0] = rng.permutation(np.repeat(np.arange(7) / 10, runs))
+    kinds = guess_kinds(draws, np.full(6, Kind.AUTO), np.full(6, -np.inf), np.full(6, np.inf))
+    assert list(kinds == Kind.ZERO_INFLATED) == [is_mass] + 5 * [False]

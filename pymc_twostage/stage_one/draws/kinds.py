@@ -102,10 +102,14 @@ def _point_mass(values: np.ndarray, counts: np.ndarray, rounded: bool) -> tuple[
     """Return a column's most frequent value, and its share of the draws if it is a point mass."""
     top, total = int(counts.argmax()), counts.sum()
     beside = np.r_[0, counts, 0][[top, top + 2]].max()
+    at_end = top in (0, len(values) - 1)
+    if rounded and not at_end:
+        # Among many rounded units, some sharp peak has short runs beside it by chance.
+        beside += 2 * np.sqrt(beside)
     if counts[top] < max(4, _TOWERING * beside) or (rounded and len(values) <= 4):
         return values[top], 0.0
     # Rounding makes runs too, but seldom a long one at the very end of the range.
-    among_runs = 0.1 if top in (0, len(values) - 1) else 0.3
+    among_runs = 0.1 if at_end else 0.3
     least = 0.02 if (counts > 1).sum() <= 2 else among_runs
     return values[top], counts[top] / total if counts[top] >= least * total else 0.0
 
