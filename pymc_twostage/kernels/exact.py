@@ -130,6 +130,8 @@ class ExactSampler:
         if tune:
             self._slice_rate += 0.02 * (slice_accept - self._slice_rate)
             self._observe(state)
+            if self._leapfrog and is_window_end(self._tuned):
+                state = self.unfold(state)
         self.stage_two = state.stage_two
         stats = (self._site_accept, slice_accept, joint_accept)
         return state.scores[self._place], state.values, stats
@@ -190,6 +192,16 @@ class ExactSampler:
         take = state.log_density - rng.standard_exponential() < new.log_density + rise < math.inf
         self._leapfrog.record(take, adapt)
         return new if take else state
+
+    def unfold(self, state: State) -> State:
+        """Put the values behind sorted exposures in order, if that is likelier. For tuning only.
+
+        A stretch that runs backwards can give the same exposures, and is then a minor mode.
+        """
+        latent = state.latent.copy()
+        latent[self.prior.factors :] += self.likelihood.in_order(state.scores) - state.scores
+        new = self._evaluate(latent, state.values, state.log_scale, state.gaussian)
+        return new if new.log_density > state.log_density else state
 
     def _carry(self, state: State, white: np.ndarray, position: np.ndarray) -> tuple[State, float]:
         """Move the parameters with ``white`` held; return the log density in those coordinates."""

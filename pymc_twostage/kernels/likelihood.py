@@ -129,6 +129,15 @@ class ScoreLikelihood:
         exposures = self.exposures(scores)
         return self.at(self._last.apply(exposures) if self._last else exposures, values)
 
+    def in_order(self, scores: np.ndarray) -> np.ndarray:
+        """Return scores with the same sorted exposures, but values that need no sorting."""
+        assert self._last is not None
+        free, groups = self.exposures(scores), self._last.groups
+        free[groups] = np.sort(free[groups], axis=1)
+        with np.errstate(all="ignore"):
+            ordered = self.marginals.inverse(free[self.element])
+        return np.where(np.isfinite(ordered), ordered, scores)
+
     def sorted_gradient(self, scores: np.ndarray, values: Values) -> np.ndarray:
         """Return the gradient in the scores, through the sorting."""
         assert self._last is not None

@@ -7,6 +7,7 @@ from scipy import special
 from pymc_twostage import StageOne
 from pymc_twostage.kernels import sweep
 from pymc_twostage.kernels.exact import ExactSampler
+from pymc_twostage.kernels.proposals import FIRST_WINDOW
 from pymc_twostage.kernels.sorted_leapfrog import SortedLeapfrog
 from tests.checks import assert_mean
 from tests.kernels.numpy_terms import CountTerms
@@ -78,3 +79,18 @@ def test_the_leap_alone_samples_ordered_draws(sound, monkeypatch):
     monkeypatch.setattr(SortedLeapfrog, "propose", lambda *args: (propose(*args)[0], 0.0))
     with pytest.raises(AssertionError):
         check("sorted")
+
+
+@pytest.mark.parametrize("tune", [True, False])
+def test_only_tuning_unfolds_values_that_run_backwards(tune, monkeypatch):
+    for move in ("slice", "move_jointly"):
+        monkeypatch.setattr(ExactSampler, move, lambda self, state, *args: (state, 0.0))
+    monkeypatch.setattr(ExactSampler, "follow_gradient", lambda self, state, *args: state)
+    draws, design = CASES["sorted"]
+    partial = StageOne(draws, dependence="vecchia")._partial
+    marginals, ordered = partial.density.marginals, np.array([-0.9, -0.3, 0.3, 0.9])
+    sampler, rng = ExactSampler(partial, CountTerms(*design), VALUES, 0), np.random.default_rng(0)
+    scores = marginals.inverse(ordered[::-1])
+    for _ in range(FIRST_WINDOW):
+        scores = sampler.step(scores, VALUES, rng, tune)[0]
+    np.testing.assert_allclose(marginals.forward(scores)[0], ordered if tune else ordered[::-1])
