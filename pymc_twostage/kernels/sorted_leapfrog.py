@@ -1,4 +1,4 @@
-"""A short Hamiltonian trajectory of ordered exposures, about the Gaussian approximation.
+"""A Hamiltonian trajectory of ordered exposures, about the Gaussian approximation.
 
 The approximation ignores the sorting. Over hundreds of sites that error is too large for a slice,
 which sees only the density, but it is small in each direction, so a gradient can follow it.
@@ -15,7 +15,7 @@ from pymc_twostage.kernels.prior import LatentPrior, combine, project
 
 #: The angle that a trajectory aims to turn through, the most steps it takes, and its acceptance.
 #: The angle is long because values that cross turn more slowly than the approximation expects.
-_TURN, _MOST_STEPS, _ACCEPTANCE = 2.8, 32, 0.65
+_TURN, _MOST_STEPS, _ACCEPTANCE = 4.5, 96, 0.65
 
 
 class SortedLeapfrog:
