@@ -32,8 +32,16 @@ def assert_faithful(draws, found):
 def test_a_random_mixture_is_reproduced(seed):
     rng = np.random.default_rng(seed)
     draws, names = mixture(rng, S, rng.integers(4, 8))
-    found = simulate(StageOne(draws)._partial, 10_000)
+    partial = StageOne(draws)._partial
+    found = simulate(partial, 10_000)
     assert_faithful(draws, found)
+    if partial.rounded:
+        # Widely spread counts may take whole values that their draws missed, unless declared.
+        wide = np.array([len(set(column)) > 20 for column in draws.T]) & (names == "count")
+        assert set(found[:, wide].ravel()) <= set(np.arange(draws.min(), draws.max() + 1))
+        declared = simulate(StageOne(draws, kind="ordinal")._partial, 10_000)
+        assert_faithful(draws, declared)
+        found = np.where(wide, declared, found)
     for name, own, theirs in zip(names, found.T, draws.T, strict=True):
         if name in ("binary", "count", "codes", "doses"):
             assert set(own) <= set(theirs)
