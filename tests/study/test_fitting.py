@@ -35,7 +35,9 @@ def test_attenuation_and_variance_inflation_follow_the_closed_forms(setting):
         steps = {"z": ("plug_in", data.z), "mean": ("plug_in", data.mean)}
         for name, found in estimates.items():
             step, stage_one = steps.get(name, (name, partial))
-            chains = sample(linear_model(data.y, stage_one), step, rng, draws=20, tune=5)
+            # pm.sample copies a generator, so fits that shared one would share their errors.
+            own = rng.spawn(1)[0]
+            chains = sample(linear_model(data.y, stage_one), step, own, draws=20, tune=5)
             found.append((chains["slope"].mean(), chains["variance"].mean()))
     for name, (slope, variance) in limits.items():
         # What the InverseGamma(3, 6) prior makes of residuals with that variance.
